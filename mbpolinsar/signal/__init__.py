@@ -1,0 +1,1 @@
+"""Measurements to observables: covariance, coherence, polarimetry, geometry, sweeps."""

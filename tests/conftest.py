@@ -1,0 +1,42 @@
+import sys
+from pathlib import Path
+from typing import NamedTuple
+
+import pytest
+from hypothesis import settings
+
+from mbpolinsar.cli import main
+
+settings.register_profile("seeded", derandomize=True, deadline=None, max_examples=30, database=None)
+settings.load_profile("seeded")
+
+
+@pytest.fixture(scope="session")
+def shared():
+    folder = Path(__file__).resolve().parents[2] / "shared"
+    if not (folder / "scenes").is_dir():
+        pytest.skip("the reference scenes (../shared) are not beside this checkout")
+    return folder
+
+
+class Outcome(NamedTuple):
+    code: int
+    out: str
+    err: str
+
+
+@pytest.fixture
+def cli(monkeypatch, capsys):
+    """Run the command line in this process, as `cli("fit", path, "-o", out)`."""
+
+    def run(*arguments):
+        monkeypatch.setattr(sys, "argv", ["mbpolinsar", *map(str, arguments)])
+        with pytest.raises(SystemExit) as stop:
+            main()
+        out, err = capsys.readouterr()
+        code = stop.value.code
+        return (
+            Outcome(1, out, err + code) if isinstance(code, str) else Outcome(code or 0, out, err)
+        )
+
+    return run
