@@ -1,0 +1,98 @@
+"""Stacks and results in the package's own containers: NetCDF-4 and Zarr."""
+
+from os import PathLike
+from pathlib import Path
+
+import xarray as xr
+
+from mbpolinsar.errors import InputError
+from mbpolinsar.io.atomic import PARTIAL_PREFIX, replacing
+from mbpolinsar.stack import normalise_stack
+from mbpolinsar.stack.lazy import IMAGE
+
+FORMAT_VERSION = 1
+
+_BLOCK_BYTES = 16 * 2**20
+_IMPORT_HINT = "Convert other formats with `mbpolinsar import`."
+
+
+def open_dataset(path: str | PathLike[str]) -> xr.Dataset:
+    """Open a stack or a result as it is stored. Values are read when they are used."""
+    path = Path(path)
+    if not path.exists():
+        raise InputError(f"{path} does not exist. Check the path.")
+    if path.is_dir() and not any((path / name).exists() for name in ("zarr.json", ".zgroup")):
+        raise InputError(f"{path} is a folder, but not a Zarr store. {_IMPORT_HINT}")
+    try:
+        if path.is_dir():
+            dataset = xr.open_dataset(path, engine="zarr", consolidated=False)
+        else:
+            dataset = xr.open_dataset(path, engine="h5netcdf", phony_dims="access")
+    except Exception as error:  # damaged files make both libraries raise errors of every kind
+        if "truncated" in str(error):
+            raise InputError(f"{path} is truncated. Copy or write it again.") from None
+        raise InputError(
+            f"{path} cannot be read as NetCDF-4 or Zarr ({error}). {_IMPORT_HINT}"
+        ) from None
+    version = str(dataset.attrs.get("format_version", FORMAT_VERSION))
+    if version not in {
+        spelling for n in range(FORMAT_VERSION) for spelling in (f"{n + 1}", f"{n + 1}.0")
+    }:
+        dataset.close()
+        raise InputError(
+            f"{path} has format version {version}, but this mbpolinsar reads up to "
+            f"{FORMAT_VERSION}. Upgrade mbpolinsar."
+        )
+    if dataset.attrs.get("unfinished") or path.resolve().parent.name.startswith(PARTIAL_PREFIX):
+        dataset.close()
+        raise InputError(f"{path} is unfinished: the run that wrote it stopped. Run it again.")
+    dataset.encoding["source"] = str(path.absolute())
+    return dataset
+
+
+def open_stack(path: str | PathLike[str]) -> xr.Dataset:
+    """Open a stack, checked and in canonical form. Indexing a window reads only that window."""
+    dataset = open_dataset(path)
+    try:
+        return normalise_stack(dataset)
+    except InputError:
+        dataset.close()
+        raise
+
+
+def write_dataset(dataset: xr.Dataset, path: str | PathLike[str], overwrite: bool = False) -> None:
+    """Write a stack or a result: as Zarr if `path` ends in .zarr, otherwise as NetCDF-4.
+
+    Lazy variables are streamed block by block. `path` appears only once it is complete.
+    """
+    inputs = [dataset.encoding.get("source"), *dataset.encoding.get("inputs", ())]
+    as_zarr = Path(path).suffix.lower() == ".zarr"
+    # A shallow copy, since Dataset.drop_encoding would load file-backed variables.
+    dataset = dataset.copy().assign_attrs(format_version=FORMAT_VERSION)
+    for name, variable in list(dataset.variables.items()):
+        variable.encoding = {}
+        if name in dataset.indexes or not set(IMAGE) <= set(variable.dims):
+            if as_zarr and variable.chunks:
+                dataset[name] = variable.chunk(-1)
+            continue
+        edge = _block_edge(variable)
+        if as_zarr or not variable.chunks:
+            block = dict.fromkeys(variable.dims, -1) | {"azimuth": edge, "range": 16 * edge}
+            variable = variable.chunk(block)
+            if as_zarr:
+                chunks = {**variable.sizes, "azimuth": edge, "range": edge}
+                variable.encoding["chunks"] = tuple(map(min, chunks.values(), variable.shape))
+            dataset[name] = variable
+    with replacing(path, overwrite, inputs) as temporary:
+        if as_zarr:
+            # Version 3 of Zarr has no settled type for the text of channel labels yet.
+            dataset.to_zarr(temporary, zarr_format=2)
+        else:
+            dataset.to_netcdf(temporary, engine="h5netcdf")
+
+
+def _block_edge(variable: xr.Variable) -> int:
+    """Rows of a block that is 16 times as wide, since files keep rows together."""
+    pixels = max(variable.sizes["azimuth"] * variable.sizes["range"], 1)
+    pixel_bytes = max(variable.size // pixels, 1) * variable.dtype.itemsize
+    return max(int((_BLOCK_BYTES / pixel_bytes / 16) ** 0.5), 1)

@@ -1,0 +1,88 @@
+"""The one place where text files are decoded."""
+
+import codecs
+import tomllib
+from os import PathLike
+from pathlib import Path
+from typing import Any
+
+from mbpolinsar.errors import InputError
+
+MAX_TEXT_BYTES = 4 * 2**20
+
+# UTF-32 comes first because its little-endian mark begins with UTF-16's.
+_MARKS = (
+    (codecs.BOM_UTF32_LE, "utf-32"),
+    (codecs.BOM_UTF32_BE, "utf-32"),
+    (codecs.BOM_UTF16_LE, "utf-16"),
+    (codecs.BOM_UTF16_BE, "utf-16"),
+)
+
+
+def read_text(
+    path: str | PathLike[str], limit: int = MAX_TEXT_BYTES, *, legacy: bool = False
+) -> str:
+    """The text of a UTF-8, UTF-16 or UTF-32 file of at most `limit` bytes, with "\\n" line ends.
+
+    `legacy` also accepts any 8-bit code page, read as Latin-1. That suits formats whose meaning
+    lies wholly in ASCII; elsewhere a guessed code page could garble a name.
+    """
+    path = Path(path)
+    if not path.is_file():
+        cause = "is not a file" if path.exists() else "does not exist"
+        raise InputError(f"{path} {cause}. Check the path.")
+    try:
+        with path.open("rb") as file:
+            raw = file.read(limit + 1)
+    except OSError as error:
+        raise InputError(f"{path} cannot be read: {error.strerror}.") from None
+    if len(raw) > limit:
+        raise InputError(
+            f"{path} exceeds the limit of {limit / 2**20:g} MiB for a text file of this kind. "
+            "Check that it is the right file."
+        )
+    try:
+        text = raw.decode(_encoding(raw))
+    except UnicodeDecodeError as error:
+        if not legacy:
+            line = raw.count(b"\n", 0, error.start) + 1
+            raise InputError(f"{path}, line {line}: not UTF-8 text. Save it as UTF-8.") from None
+        text = raw.removeprefix(codecs.BOM_UTF8).decode("latin-1")
+    text = text.lstrip("\ufeff").rstrip("\0\x1a")
+    if "\0" in text:
+        raise InputError(f"{path} is a binary file, not text. Check that it is the right file.")
+    return text.replace("\r\n", "\n").replace("\r", "\n")
+
+
+def _encoding(raw: bytes) -> str:
+    for mark, encoding in _MARKS:
+        if raw.startswith(mark):
+            return encoding
+    # Without a mark, UTF-16 shows as a zero in every other byte.
+    zeros = [byte == 0 for byte in raw[:4]]
+    if zeros == [False, True, False, True]:
+        return "utf-16-le"
+    return "utf-16-be" if zeros == [True, False, True, False] else "utf-8"
+
+
+def read_toml(path: str | PathLike[str]) -> dict[str, Any]:
+    """The contents of a TOML file, with every key in lower case."""
+    try:
+        return _lower_keys(tomllib.loads(read_text(path)), path)
+    except InputError:
+        raise
+    except (ValueError, RecursionError) as error:
+        raise InputError(f"{path} is not valid TOML: {error}.") from None
+
+
+def _lower_keys(value: Any, path: str | PathLike[str]) -> Any:
+    if isinstance(value, list):
+        return [_lower_keys(item, path) for item in value]
+    if not isinstance(value, dict):
+        return value
+    table = {}
+    for key, item in value.items():
+        if key.lower() in table:
+            raise InputError(f"{path} gives '{key.lower()}' twice, in different case. Keep one.")
+        table[key.lower()] = _lower_keys(item, path)
+    return table

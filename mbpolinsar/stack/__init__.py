@@ -1,0 +1,5 @@
+"""The stack: coregistered polarimetric images of several tracks, with their geometry."""
+
+from mbpolinsar.stack.normalise import flip_kz, normalise_stack, stack_from_arrays
+
+__all__ = ["flip_kz", "normalise_stack", "stack_from_arrays"]

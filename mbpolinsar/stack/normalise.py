@@ -1,0 +1,267 @@
+"""Check a stack and bring it to the one layout that everything downstream expects."""
+
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+import xarray as xr
+from numpy.typing import ArrayLike
+
+from mbpolinsar.errors import InputError, unknown_name
+from mbpolinsar.stack.channels import canonical_covariance, canonical_slc
+from mbpolinsar.stack.lazy import IMAGE, lazy_apply, sample
+from mbpolinsar.stack.values import in_unit
+
+MAX_TRACKS = 128
+
+_UNITS = {"kz": "rad/m", "incidence": "rad", "range_slope": "rad", "ground_height": "m"}
+_LAYERS = ("range_slope", "mask", "latitude", "longitude", "ground_height")
+_NAMES = ("slc", "covariance", "looks", "track", "pol", *IMAGE, "kz", "incidence", *_LAYERS)
+_SYNONYMS = {"polarisation": "pol", "polarization": "pol"}
+
+
+def normalise_stack(dataset: xr.Dataset) -> xr.Dataset:
+    """The canonical form of a stack. Lazy (only a few rows are read) and idempotent.
+
+    The result holds `slc(track, pol, azimuth, range)` or Hermitian `covariance(azimuth, range,
+    row, col)` with `looks`, in complex64 over the plain channels `pol`, with HV and VH averaged;
+    `kz` in rad/m; `incidence` and `range_slope` in radians; `ground_height` in metres; a boolean
+    `mask`. Numbered tracks are sorted. Other variables and attributes pass through.
+
+    Raises `InputError`, naming the file where the dataset has one, for a stack that cannot work.
+    """
+    if not isinstance(dataset, xr.Dataset):
+        raise InputError(f"A stack is an xarray.Dataset, not {type(dataset).__name__}.")
+    try:
+        stack = _normalised(_renamed(dataset))
+    except InputError as error:
+        source = dataset.encoding.get("source")
+        raise InputError(f"{source}: {error}" if source else str(error)) from None
+    stack.encoding = dict(dataset.encoding)
+    stack.set_close(dataset.close)
+    return stack
+
+
+def _renamed(dataset: xr.Dataset) -> xr.Dataset:
+    present = {*dataset.variables, *dataset.dims}
+    wanted = {name: _SYNONYMS.get(str(name).lower(), str(name).lower()) for name in present}
+    return dataset.rename({k: v for k, v in wanted.items() if v in _NAMES and v not in present})
+
+
+def _normalised(stack: xr.Dataset) -> xr.Dataset:
+    _require_variables(stack)
+    order = _track_order(stack)
+    pol = np.atleast_1d(stack["pol"].values) if "pol" in stack.variables else None
+    if "slc" in stack:
+        stack = _with_slc(_sorted(stack, order), pol)
+    else:
+        stack = _with_covariance(stack, pol, order)
+    stack = stack.reset_coords([name for name in _UNITS if name in stack.coords])
+    for name in ("kz", "incidence", "looks", *_LAYERS):
+        if name in stack.variables:
+            stack[name] = _layer(name, stack.variables[name])
+    if "track" not in stack.coords:
+        stack = stack.assign_coords(track=order)
+    _check_geometry(stack)
+    return stack
+
+
+def _require_variables(stack: xr.Dataset) -> None:
+    if "slc" not in stack and "covariance" not in stack:
+        held = ", ".join(map(str, list(stack.data_vars)[:8])) or "nothing"
+        hint = " It looks like the result of a fit." if "status" in stack else ""
+        raise InputError(f"Not a stack: it holds {held}, but neither slc nor covariance.{hint}")
+    if "kz" not in stack.variables:
+        raise InputError("kz is missing. Add kz(track[, azimuth, range]) in rad/m.")
+    if "incidence" not in stack.variables:
+        raise InputError("incidence is missing. Add it in radians, as a scalar or a map.")
+    for dim in IMAGE:
+        if stack.sizes.get(dim) == 0:
+            raise InputError(f"The image is empty: it has no samples in {dim}.")
+
+
+def _track_order(stack: xr.Dataset) -> np.ndarray:
+    tracks = stack.sizes.get("track", 1)
+    if tracks < 2:
+        raise InputError(
+            "There is only one track, or no dimension named track. "
+            "Interferometry needs two or more coregistered acquisitions."
+        )
+    if tracks > MAX_TRACKS:
+        raise InputError(f"{tracks} tracks exceed the limit of {MAX_TRACKS}. Select fewer.")
+    if "track" not in stack["kz"].dims:
+        raise InputError("kz has no track dimension. Give one kz per track, 0 for the reference.")
+    labels = stack["track"].to_index()
+    if labels.has_duplicates:
+        twice = labels[labels.duplicated()][0]
+        raise InputError(f"Track {twice} is duplicated. Keep each track once, under its own label.")
+    return np.argsort(labels) if labels.dtype.kind in "iu" else np.arange(tracks)
+
+
+def _sorted(stack: xr.Dataset, order: np.ndarray) -> xr.Dataset:
+    return stack if (np.diff(order) > 0).all() else stack.isel(track=order)
+
+
+def _with_slc(stack: xr.Dataset, pol: np.ndarray | None) -> xr.Dataset:
+    slc = stack.variables["slc"]
+    if pol is None:
+        raise InputError("slc has no pol coordinate. Label its channels, such as HH, HV, VV.")
+    if "pol" not in slc.dims and len(pol) == 1 and set(slc.dims) == {"track", *IMAGE}:
+        slc = lazy_apply(_with_last_axis, slc, dtype=slc.dtype, produces={"pol": 1})
+    slc, channels = canonical_slc(slc, pol)
+    return _with_channels(stack.drop_vars("slc"), channels).assign(slc=slc)
+
+
+def _with_last_axis(values: np.ndarray) -> np.ndarray:
+    return values[..., None]
+
+
+def _with_covariance(stack: xr.Dataset, pol: np.ndarray | None, order: np.ndarray) -> xr.Dataset:
+    given = stack.variables["covariance"]
+    declared = stack.attrs | given.attrs
+    basis = str(declared.get("basis", "lexicographic")).lower()
+    covariance, channels = canonical_covariance(given, pol, basis, order)
+    stack = stack.drop_vars(
+        ["covariance", *set(given.dims) - {"track", "pol", *IMAGE}], errors="ignore"
+    )
+    stack = _with_channels(_sorted(stack, order), channels).assign(covariance=covariance)
+    stack.attrs = {key: value for key, value in stack.attrs.items() if key != "basis"}
+    if "looks" not in stack.variables:
+        if "looks" not in declared:
+            raise InputError("looks is missing. Add the independent looks in each covariance.")
+        stack["looks"] = declared["looks"]
+    return stack
+
+
+def _with_channels(stack: xr.Dataset, channels: list[str]) -> xr.Dataset:
+    if "pol" in stack.dims and list(stack["pol"].values) == channels:
+        return stack
+    # Other variables along pol would no longer match the channels.
+    stack = stack.drop_dims("pol", errors="ignore").drop_vars("pol", errors="ignore")
+    return stack.assign_coords(pol=channels)
+
+
+def _layer(name: str, variable: xr.Variable) -> xr.Variable:
+    allowed = ("track", *IMAGE) if name in ("kz", "mask") else IMAGE
+    if not set(variable.dims) <= set(allowed):
+        raise InputError(
+            f"Mismatched shapes: {name} has dimensions {dict(variable.sizes)}. "
+            f"It must lie on the image grid, with dimensions among {allowed}."
+        )
+    if name in _UNITS:
+        return in_unit(name, variable, _UNITS[name])
+    if variable.dtype.kind not in "biuf":
+        raise InputError(f"{name} must hold real numbers, not {variable.dtype}.")
+    if name == "mask" and (variable.dtype != bool or "track" in variable.dims):
+        if "track" in variable.dims:
+            return lazy_apply(_usable_in_all, variable, dtype=bool, consumes=["track"])
+        return lazy_apply(_usable, variable, dtype=bool)
+    if variable.dims == IMAGE[::-1]:
+        transposed = lazy_apply(np.asarray, variable, dtype=variable.dtype)
+        transposed.attrs = variable.attrs
+        return transposed
+    return variable
+
+
+def _usable(mask: np.ndarray) -> np.ndarray:
+    return np.nan_to_num(mask) != 0
+
+
+def _usable_in_all(mask: np.ndarray) -> np.ndarray:
+    return _usable(mask).all(axis=-1)
+
+
+def _check_geometry(stack: xr.Dataset) -> None:
+    # A sparse sample can miss a narrow footprint, so look closer before refusing.
+    for rows, columns in ((5, 64), (256, 256)):
+        kz = sample(stack.variables["kz"], rows, columns).reshape(stack.sizes["track"], -1)
+        kz = np.where(np.isfinite(kz), kz, np.nan)
+        spread = np.fmax.reduce(kz) - np.fmin.reduce(kz)
+        incidence = sample(stack.variables["incidence"], rows, columns)
+        incidence = incidence[np.isfinite(incidence) & (incidence != 0)]
+        if (spread > 0).any() and incidence.size:
+            break
+    if np.isnan(spread).all():
+        raise InputError("kz is missing: it holds no finite value.")
+    if not (spread > 0).any():
+        raise InputError("All baselines are zero: every track has the same kz. Check kz.")
+    if not incidence.size:
+        raise InputError("incidence holds only zeros or no-data. Give the angle in radians.")
+    if not 0 < np.median(incidence) < np.pi / 2:
+        raise InputError(
+            f"An incidence of {np.median(incidence):.4g} cannot be radians (0 to 1.57). "
+            "If it is in degrees, set its units attribute to 'degrees'."
+        )
+    if "range_slope" in stack:
+        slope = np.abs(sample(stack.variables["range_slope"]))
+        if np.sum(slope > np.pi / 2) > 0.1 * np.sum(slope > 0):
+            raise InputError(
+                "range_slope exceeds 1.57, so it cannot be radians. "
+                "If it is in degrees, set its units attribute to 'degrees'."
+            )
+    if "covariance" in stack and "slc" not in stack:
+        looks = stack.variables["looks"]
+        if not any((sample(looks, rows, 256) >= 1).any() for rows in (5, 256)):
+            raise InputError("looks must be at least 1: the independent looks in each covariance.")
+
+
+def stack_from_arrays(
+    slc: ArrayLike,
+    kz: ArrayLike,
+    incidence: ArrayLike,
+    pol: Sequence[str] | None = None,
+    *,
+    wavelength: float | None = None,
+    **layers: ArrayLike,
+) -> xr.Dataset:
+    """Build a stack from NumPy or Dask arrays.
+
+    Args:
+        slc: Complex images, shaped (track, pol, azimuth, range).
+        kz: Vertical wavenumber in rad/m, shaped (track,), (track, range) or (track, azimuth,
+            range). A scatterer at height z has arg(s_i conj(s_j)) = (kz_j - kz_i) z.
+        incidence: Radians: a scalar, or shaped (range,) or (azimuth, range).
+        pol: Channel labels. Three channels default to HH, HV, VV and four to HH, HV, VH, VV.
+        wavelength: Metres.
+        layers: Any of `range_slope`, `mask`, `latitude`, `longitude` and `ground_height`, shaped
+            like `incidence`.
+    """
+    for name in layers.keys() - set(_LAYERS):
+        raise unknown_name("layer", name, _LAYERS)
+    shape = np.shape(slc)
+    if len(shape) != 4:
+        raise InputError(f"slc is shaped {shape}. It must be (track, pol, azimuth, range).")
+    if pol is None:
+        pol = {3: ("HH", "HV", "VV"), 4: ("HH", "HV", "VH", "VV")}.get(shape[1], ())
+    labels = [pol] if isinstance(pol, str) else list(pol)
+    if len(labels) != shape[1]:
+        raise InputError(f"slc has {shape[1]} channels on its second axis. Name each in pol.")
+    sizes = dict(zip(("track", "pol", *IMAGE), shape, strict=True))
+    variables = {
+        name: _on_grid(name, values, sizes)
+        for name, values in {"kz": kz, "incidence": incidence, **layers}.items()
+    }
+    variables["slc"] = xr.Variable(tuple(sizes), slc)
+    attributes = {} if wavelength is None else {"wavelength": wavelength}
+    return normalise_stack(xr.Dataset(variables, {"pol": labels}, attributes))
+
+
+def _on_grid(name: str, values: Any, sizes: dict[str, int]) -> xr.Variable:
+    first = ("track",) if name == "kz" else ()
+    layouts = [(*first, *rest) for rest in ((), ("range",), IMAGE)]
+    shapes = [tuple(sizes[dim] for dim in dims) for dims in layouts]
+    if np.shape(values) not in shapes:
+        raise InputError(
+            f"Mismatched shapes: {name} is {np.shape(values)}, but this slc needs one of {shapes}."
+        )
+    return xr.Variable(layouts[shapes.index(np.shape(values))], values)
+
+
+def flip_kz(stack: xr.Dataset) -> xr.Dataset:
+    """The stack with `kz` negated, for data that follow the opposite sign convention."""
+    kz = lazy_apply(np.negative, stack.variables["kz"], dtype=stack["kz"].dtype)
+    kz.attrs = stack["kz"].attrs
+    history = "\n".join(
+        filter(None, [str(stack.attrs.get("history", "")), "Negated kz on request."])
+    )
+    return stack.assign(kz=kz).assign_attrs(history=history)

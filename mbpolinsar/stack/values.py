@@ -1,0 +1,103 @@
+"""Stored values to working values: complex encodings, fill values and units."""
+
+from functools import partial
+
+import numpy as np
+import xarray as xr
+
+from mbpolinsar.errors import InputError
+from mbpolinsar.stack.lazy import lazy_apply
+
+_FILL_ATTRIBUTES = ("_FillValue", "missing_value", "nodata")
+_COMPLEX_FIELDS = (("r", "i"), ("re", "im"), ("real", "imag"), ("real", "imaginary"))
+_COMPLEX_DIMENSIONS = ("complex", "ri", "_pfnc_complex")
+
+_ANGLES = {"rad": 1.0, "radian": 1.0, "radians": 1.0} | dict.fromkeys(
+    ("deg", "degree", "degrees", "°"), np.pi / 180
+)
+_METRES = ("m", "meter", "meters", "metre", "metres")
+# For each working unit, the factor that converts each spelling to it.
+_UNITS = {
+    "rad": _ANGLES,
+    "m": dict.fromkeys(_METRES, 1.0) | {"cm": 0.01, "km": 1000.0, "ft": 0.3048, "feet": 0.3048},
+    "rad/m": {
+        angle + per: factor
+        for angle, factor in (_ANGLES | {"1": 1.0, "": 1.0}).items()
+        for metre in _METRES
+        for per in (f"/{metre}", f"per{metre}", f"{metre}-1", f"{metre}^-1", f".{metre}-1")
+    },
+}
+
+
+def unit_factor(name: str, stored: object, unit: str) -> float:
+    """The factor from the `stored` unit of the quantity `name` to `unit` (rad, m or rad/m)."""
+    spelling = str(stored).lower().replace(" ", "") or unit
+    if spelling not in _UNITS[unit]:
+        raise InputError(f"The units '{stored}' of {name} are not understood. Give it in {unit}.")
+    return _UNITS[unit][spelling]
+
+
+def in_unit(name: str, variable: xr.Variable, unit: str) -> xr.Variable:
+    """A real `variable` in `unit`, with NaN for its fill value and dimensions in stack order."""
+    if variable.dtype.kind not in "fiu":
+        raise InputError(f"{name} must hold real numbers, not {variable.dtype}.")
+    factor = unit_factor(name, variable.attrs.get("units", unit), unit)
+    decode = partial(_scaled, factor=factor, fills=_fills(variable))
+    order = [dim for dim in ("track", "azimuth", "range") if dim in variable.dims]
+    as_is = factor == 1 and not _fills(variable) and variable.dtype.kind == "f"
+    if as_is and list(variable.dims) == order:
+        result = variable.copy(deep=False)
+    else:
+        result = lazy_apply(decode, variable, dtype=np.result_type(variable.dtype, np.float32))
+    result.attrs = without_fill(variable.attrs) | {"units": unit}
+    return result
+
+
+def _scaled(values: np.ndarray, factor: float, fills: list[complex]) -> np.ndarray:
+    return np.where(np.isin(values, np.real(fills).astype(values.dtype)), np.nan, values * factor)
+
+
+def as_complex(name: str, variable: xr.Variable, order: tuple[str, ...]) -> xr.Variable:
+    """`variable` as complex64 with dimensions in `order` and NaN for its fill value."""
+    fields = tuple(field.lower() for field in variable.dtype.names or ())
+    parts = [dim for dim in _COMPLEX_DIMENSIONS if variable.sizes.get(dim) == 2]
+    if variable.dtype.kind != "c" and fields not in _COMPLEX_FIELDS and not parts:
+        raise InputError(
+            f"{name} is real-valued ({variable.dtype}), but interferometry needs the phase. "
+            "Use the complex product, not amplitudes or intensities."
+        )
+    if variable.dtype == np.complex64 and variable.dims == order and not _fills(variable):
+        return variable
+    decode = partial(_to_complex, fills=_fills(variable))
+    return lazy_apply(decode, variable, dtype=np.complex64, order=order, consumes=parts)
+
+
+def image_dims(variable: xr.Variable) -> list[str]:
+    """The dimensions of a complex `variable`, less any that holds real and imaginary parts."""
+    return [str(dim) for dim in variable.dims if dim not in _COMPLEX_DIMENSIONS]
+
+
+def _to_complex(values: np.ndarray, fills: list[complex]) -> np.ndarray:
+    if values.dtype.names:
+        real, imaginary = values.dtype.names
+        values = values[real] + np.complex64(1j) * values[imaginary]
+    elif values.dtype.kind != "c":
+        values = values[..., 0] + np.complex64(1j) * values[..., 1]
+    # A real fill value may stand in the real part alone, or in both parts.
+    marks = np.array([*fills, *(fill.real * (1 + 1j) for fill in fills)], values.dtype)
+    with np.errstate(over="ignore"):
+        return np.where(np.isin(values, marks), np.nan, values).astype(np.complex64)
+
+
+def _fills(variable: xr.Variable) -> list[complex]:
+    # xarray moves a fill value to the encoding once it has masked it, which for complex values
+    # covers only one of the two ways to write it.
+    declared = (variable.encoding if variable.dtype.kind == "c" else {}) | variable.attrs
+    values = [np.ravel(declared[key]) for key in _FILL_ATTRIBUTES if key in declared]
+    numbers = [v.tolist()[0] if v.dtype.names else v for v in values if v.dtype.kind in "iufcV"]
+    return [complex(fill) for group in numbers for fill in group if np.isfinite(fill) and fill]
+
+
+def without_fill(attributes: dict) -> dict:
+    """`attributes` less those that declare a fill value."""
+    return {key: value for key, value in attributes.items() if key not in _FILL_ATTRIBUTES}
