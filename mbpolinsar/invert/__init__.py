@@ -1,1 +1,1 @@
-"""invert."""
+"""Methods: observables, a model and a solver give named parameters."""

@@ -1,1 +1,40 @@
-"""models."""
+"""Forward models: pure JAX, usable under jit, vmap and grad."""
+
+from mbpolinsar.models.decorrelation import (
+    CanopyMotion,
+    Decorrelation,
+    RangeDecorrelation,
+    TemporalDecorrelation,
+    ThermalNoise,
+)
+from mbpolinsar.models.geometry import Geometry
+from mbpolinsar.models.layer import Profile, Surface
+from mbpolinsar.models.parameters import parameter
+from mbpolinsar.models.profiles import (
+    Exponential,
+    Gaussian,
+    Legendre,
+    OffsetCanopy,
+    Tabulated,
+    Uniform,
+)
+from mbpolinsar.models.two_layer import TwoLayer
+
+__all__ = [
+    "CanopyMotion",
+    "Decorrelation",
+    "Exponential",
+    "Gaussian",
+    "Geometry",
+    "Legendre",
+    "OffsetCanopy",
+    "Profile",
+    "RangeDecorrelation",
+    "Surface",
+    "Tabulated",
+    "TemporalDecorrelation",
+    "ThermalNoise",
+    "TwoLayer",
+    "Uniform",
+    "parameter",
+]

@@ -1,0 +1,37 @@
+"""Why a cell has no estimate, or should be doubted."""
+
+from enum import IntEnum
+
+import jax.numpy as jnp
+from jaxtyping import Array, ArrayLike, Bool, Int8
+
+
+class Status(IntEnum):
+    """The values of a result's `status`. With 1 and 2 estimates are NaN; the others keep theirs."""
+
+    GOOD = 0
+    NO_DATA = 1
+    TOO_FEW_LOOKS = 2
+    NOT_CONVERGED = 3
+    AT_BOUND = 4
+    POOR_FIT = 5
+    AMBIGUOUS = 6
+
+
+ADVICE = {
+    Status.GOOD: "",
+    Status.NO_DATA: "no valid samples, kz or local incidence here: check footprints and the mask",
+    Status.TOO_FEW_LOOKS: "too few independent samples: use a larger --window",
+    Status.NOT_CONVERGED: "the data barely constrain the model: fix a parameter, e.g. --extinction",
+    Status.AT_BOUND: "height or terrain hit its search range: widen it under [parameters]",
+    Status.POOR_FIT: "the model misses the data: check kz's sign and the phases with `info`",
+    Status.AMBIGUOUS: "another solution fits as well: narrow the ranges or supply ground_height",
+}
+
+
+def first_status(conditions: dict[Status, Bool[ArrayLike, "..."]]) -> Int8[Array, "..."]:
+    """For each cell, the first status whose condition holds, or GOOD."""
+    status = jnp.int8(Status.GOOD)
+    for value, holds in reversed(conditions.items()):
+        status = jnp.where(holds, jnp.int8(value), status)
+    return status

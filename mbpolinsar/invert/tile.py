@@ -1,0 +1,111 @@
+"""What a method receives and what it returns."""
+
+from collections.abc import Callable, Mapping
+from dataclasses import dataclass, field
+from typing import NamedTuple
+
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Complex, Float, Int8, Shaped
+
+from mbpolinsar.invert.status import Status, first_status
+from mbpolinsar.models import Geometry
+from mbpolinsar.numerics.matrices import diagonal
+from mbpolinsar.recipe import Recipe
+
+
+def fewest_looks(channels: int) -> int:
+    """Independent looks below which a track's polarimetric matrix is too close to singular."""
+    return 2 * channels
+
+
+class Cells(NamedTuple):
+    """Observations with the cell axis last, as NumPy arrays on the host or JAX arrays in a kernel.
+
+    `covariance` is `numerics.matrices.fold`ed. Its index is track * channels + channel, in the
+    Pauli basis for quad-pol and in the stack's own channels otherwise. `looks` are independent
+    looks; angles are radians. A cell without data has NaN covariance.
+    """
+
+    covariance: Float[Array, "track*pol track*pol cell"]
+    kz: Float[Array, "track cell"]
+    incidence: Float[Array, " cell"]
+    slope: Float[Array, " cell"]
+    looks: Float[Array, " cell"]
+
+    @property
+    def tracks(self) -> int:
+        return len(self.kz)
+
+    @property
+    def channels(self) -> int:
+        return len(self.covariance) // self.tracks
+
+    @property
+    def geometry(self) -> Geometry:
+        return Geometry(self.incidence, self.slope)
+
+    def input_status(self) -> Int8[Array, " cell"]:
+        """NO_DATA or TOO_FEW_LOOKS where no method can give an estimate, else GOOD."""
+        power = diagonal(self.covariance).reshape(self.tracks, self.channels, -1).sum(1)
+        local_incidence = self.incidence - self.slope
+        usable = (
+            jnp.isfinite(self.covariance.sum(0).sum(0) + self.kz.sum(0))
+            & (power > 0).all(0)
+            & (self.kz.max(0) > self.kz.min(0))
+            & (local_incidence > 0)
+            & (local_incidence < jnp.pi / 2)
+        )
+        enough = self.looks >= fewest_looks(self.channels)
+        return first_status({Status.NO_DATA: ~usable, Status.TOO_FEW_LOOKS: ~enough})
+
+
+@dataclass(frozen=True)
+class Tile:
+    """A rectangle of output cells, halo included, flattened azimuth first.
+
+    `origin` is the index of its first cell in the whole output grid (negative where the halo hangs
+    over the edge; cells there have no data). `maps` holds, per cell, the stack's `ground_height`
+    and every variable that the recipe's parameters name. `slc` is given only to a method that
+    asks for it: the samples, in the covariance's basis, under all the tile's windows, such that
+    cell (i, j) averages the window whose corner is (i * stride[0], j * stride[1]); no-data is 0.
+    """
+
+    cells: Cells
+    shape: tuple[int, int]
+    pol: tuple[str, ...]
+    origin: tuple[int, int] = (0, 0)
+    maps: Mapping[str, Float[np.ndarray, " cell"]] = field(default_factory=dict)
+    slc: Complex[np.ndarray, "track pol azimuth range"] | None = None
+
+
+class Variable(NamedTuple):
+    """One output: a value per cell, or a polarimetric matrix per cell."""
+
+    values: Shaped[np.ndarray, " cell"] | Complex[np.ndarray, "row col cell"]
+    units: str
+    description: str
+
+
+class Estimate(NamedTuple):
+    """A tile's outputs, `status` among them, and notes for the result's attributes."""
+
+    variables: dict[str, Variable]
+    notes: dict[str, str]
+
+
+@dataclass(frozen=True)
+class Method:
+    """A way from a tile to an estimate.
+
+    `run` raises `InputError` if the stack or recipe does not suit it. The names and types of its
+    outputs must not depend on the data: a tile without data serves as their template. A cell's
+    result may depend on others up to `halo(recipe)` cells away, and on nothing else; results
+    within the halo are discarded. `slc_margin(recipe)` is None, or asks for `Tile.slc` with that
+    many further (azimuth, range) samples on every side.
+    """
+
+    summary: str
+    run: Callable[[Tile, Recipe], Estimate]
+    halo: Callable[[Recipe], tuple[int, int]] = lambda recipe: (0, 0)
+    slc_margin: Callable[[Recipe], tuple[int, int] | None] = lambda recipe: None

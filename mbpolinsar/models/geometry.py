@@ -1,0 +1,35 @@
+"""How the radar sees a canopy on sloping terrain."""
+
+import math
+from typing import NamedTuple
+
+import jax.numpy as jnp
+from jaxtyping import Array, Float
+
+from mbpolinsar.numerics.split import Real
+
+DB_PER_NEPER = 20 / math.log(10)
+
+
+class Geometry(NamedTuple):
+    """Incidence on flat terrain and range slope (positive facing the radar), in radians."""
+
+    incidence: Real
+    slope: Real = 0.0
+
+    def attenuation(self, extinction: Real) -> Float[Array, "..."]:
+        """Two-way power loss per metre of canopy depth (1/m), for `extinction` in dB/m.
+
+        p = 2 sigma cos(slope) / cos(incidence - slope), with sigma = extinction / 8.686.
+        """
+        path = jnp.cos(self.slope) / jnp.cos(self.incidence - self.slope)
+        return path * extinction * (2 / DB_PER_NEPER)
+
+    def stretch(self) -> Float[Array, "..."]:
+        """Factor on kz for heights measured from the local ground.
+
+        Within a range cell a higher scatterer stands further out, over higher terrain:
+        sin(incidence) cos(slope) / sin(incidence - slope).
+        """
+        local = jnp.where(self.slope == 0, 1.0, jnp.sin(self.incidence - self.slope))
+        return 1 + jnp.cos(self.incidence) * jnp.sin(self.slope) / local

@@ -1,0 +1,98 @@
+"""Named, bounded parameters, and the base class of everything that has them."""
+
+import dataclasses
+from collections.abc import Iterator
+from typing import Any, Self
+
+import equinox as eqx
+
+from mbpolinsar.errors import InputError, unknown_name
+from mbpolinsar.numerics.split import Real
+
+
+@dataclasses.dataclass(frozen=True)
+class Parameter:
+    """What a fit knows of a parameter; see `parameter`."""
+
+    lower: float
+    upper: float
+    units: str
+    description: str
+    starts: int
+    free: bool
+
+
+def parameter(
+    default: float | tuple[float, ...],
+    lower: float,
+    upper: float,
+    units: str = "1",
+    description: str = "",
+    *,
+    starts: int = 2,
+    free: bool = True,
+) -> Any:
+    """Declare a field of a model as a parameter that fits estimate within [lower, upper].
+
+    The start search tries `starts` values across the range, or with 1 the model's own value.
+    With `free=False` the model's own value is taken as known unless a fit is given bounds for it.
+    A tuple holds several parameters, named `field_1`, `field_2` and so on.
+    """
+    if not -float("inf") < lower < upper < float("inf"):
+        raise InputError(f"A parameter needs finite bounds, lower first; got {lower}, {upper}.")
+    declared = Parameter(lower, upper, units, description, starts, free)
+    return dataclasses.field(default=default, metadata={"parameter": declared})
+
+
+class Model(eqx.Module):
+    """An immutable pytree whose `parameter` fields, and those of its parts, share one namespace.
+
+    Values broadcast against each other and against kz, so each may be a scalar or a map.
+    """
+
+    def parameters(self) -> dict[str, Parameter]:
+        """The declaration of every parameter, by name."""
+        return {name: declared for name, declared, _ in self._entries()}
+
+    def values(self) -> dict[str, Real]:
+        """The value of every parameter, by name."""
+        return {name: value for name, _, value in self._entries()}
+
+    def replace(self, **values: Real) -> Self:
+        """A copy with new values for the named parameters."""
+        known = self.parameters()
+        for name in values.keys() - known.keys():
+            raise unknown_name("parameter", name, known)
+        return self._rebuild(values, "")
+
+    def _entries(self, prefix: str = "") -> Iterator[tuple[str, Parameter, Real]]:
+        for field in dataclasses.fields(self):
+            for name, item in _items(prefix + field.name, getattr(self, field.name)):
+                if isinstance(item, Model):
+                    yield from item._entries(prefix + field.metadata.get("prefix", ""))
+                elif "parameter" in field.metadata:
+                    yield name, field.metadata["parameter"], item
+
+    def _rebuild(self, values: dict[str, Real], prefix: str) -> Self:
+        copy = object.__new__(type(self))
+        for field in dataclasses.fields(self):
+            content = getattr(self, field.name)
+            items = []
+            for name, item in _items(prefix + field.name, content):
+                if isinstance(item, Model):
+                    item = item._rebuild(values, prefix + field.metadata.get("prefix", ""))
+                items.append(values.get(name, item) if "parameter" in field.metadata else item)
+            several = isinstance(content, tuple | list)
+            object.__setattr__(copy, field.name, tuple(items) if several else items[0])
+        return copy
+
+    def __check_init__(self) -> None:
+        names = [name for name, _, _ in self._entries()]
+        for name in {name for name in names if names.count(name) > 1}:
+            raise InputError(f"Two parts of the model both have a parameter '{name}': rename one.")
+
+
+def _items(name: str, content: Any) -> list[tuple[str, Any]]:
+    if isinstance(content, tuple | list):
+        return [(f"{name}_{number}", item) for number, item in enumerate(content, 1)]
+    return [(name, content)]

@@ -1,0 +1,131 @@
+"""The vertical profiles that ship with the package."""
+
+from collections.abc import Iterable
+
+import equinox as eqx
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Complex, Float
+
+from mbpolinsar.errors import InputError
+from mbpolinsar.models.geometry import Geometry
+from mbpolinsar.models.layer import Profile
+from mbpolinsar.models.parameters import parameter
+from mbpolinsar.numerics.split import Real, Split, phasor, polynomial, select
+
+
+def exponential_coherence(phase: Real, depth: Real) -> Split:
+    """Coherence of F(u) = exp(depth u) on (0, 1), with phase = kz h and depth = attenuation h.
+
+    The RVoG integral (Alonso-Gonzalez eq. 24) about the layer's middle, where nothing overflows:
+    exp(i x/2) (a cos(x/2) + i a coth(a/2) sin(x/2)) / (a + i x), for x = phase and a = depth.
+    """
+    x, a = jnp.asarray(phase), jnp.asarray(depth)
+    thin = jnp.abs(a) < 0.3
+    thin_a, thick_a = jnp.where(thin, a, 0.0), jnp.where(thin, 1.0, a)
+    a_coth = jnp.where(
+        thin,
+        polynomial(thin_a * thin_a, [2, 1 / 6, -1 / 360, 1 / 15120]),
+        thick_a / jnp.tanh(thick_a / 2),
+    )
+    half = phasor(x / 2)
+    size = a * a + x * x
+    near_zero = size < 1e-3
+    ratio = Split(a * half.re, a_coth * half.im) * Split(a, -x) / jnp.where(near_zero, 1.0, size)
+    return half * select(near_zero, Split(1 - x * x / 24, a * x / 12), ratio)
+
+
+class Uniform(Profile):
+    """F(z) = 1, whose coherence is exp(i kz h / 2) sinc(kz h / 2)."""
+
+    def density(self, z: Float[Array, "..."], geometry: Geometry) -> Float[Array, "..."]:
+        return jnp.ones_like(z)
+
+    def coherence(self, kz: Real, geometry: Geometry) -> Complex[Array, "..."]:
+        return exponential_coherence(kz * self.height, 0.0).complex()
+
+
+class Exponential(Profile):
+    """The random volume of RVoG: F(z) = exp(-2 sigma (h - z) / cos theta) (Alonso-Gonzalez eq. 23)."""
+
+    extinction: Real = parameter(0.3, 0.0, 1.0, "dB/m", "one-way power extinction")
+
+    def density(self, z: Float[Array, "..."], geometry: Geometry) -> Float[Array, "..."]:
+        return jnp.exp(geometry.attenuation(self.extinction) * (z - self.height))
+
+    def coherence(self, kz: Real, geometry: Geometry) -> Complex[Array, "..."]:
+        depth = geometry.attenuation(self.extinction) * self.height
+        return exponential_coherence(kz * self.height, depth).complex()
+
+
+class OffsetCanopy(Exponential):
+    """An exponential canopy in the top `crown_fraction` of the height, over bare trunks.
+
+    Cloude's course, eq. 35, with the canopy depth d = crown_fraction * height.
+    """
+
+    crown_fraction: Real = parameter(0.6, 0.05, 1.0, "1", "canopy depth over height")
+
+    def base(self) -> Real:
+        return self.height * (1 - self.crown_fraction)
+
+    def coherence(self, kz: Real, geometry: Geometry) -> Complex[Array, "..."]:
+        crown = self.height * self.crown_fraction
+        canopy = exponential_coherence(kz * crown, geometry.attenuation(self.extinction) * crown)
+        return (canopy * phasor(kz * self.base())).complex()
+
+
+class Gaussian(Profile):
+    """F(z) = exp(-(z / h - centre)^2 / (2 width^2)), cut at the ground and at the height h."""
+
+    centre: Real = parameter(0.65, 0.0, 1.0, "1", "height of the peak over height")
+    width: Real = parameter(0.2, 0.05, 1.0, "1", "standard deviation over height")
+
+    def density(self, z: Float[Array, "..."], geometry: Geometry) -> Float[Array, "..."]:
+        return jnp.exp(-0.5 * ((z / self.height - self.centre) / self.width) ** 2)
+
+
+class Legendre(Profile):
+    """F = 1 + sum_n a_n P_n(2 z / h - 1), as in polarisation coherence tomography.
+
+    `legendre` holds a_1, a_2, ...; its length is the order. Nothing keeps the sum positive.
+    """
+
+    legendre: tuple[Real, ...] = parameter(
+        (0.5, 0.0), -3.0, 3.0, "1", "Legendre coefficient", starts=1
+    )
+
+    def density(self, z: Float[Array, "..."], geometry: Geometry) -> Float[Array, "..."]:
+        x = 2 * z / self.height - 1
+        previous, current, total = jnp.ones_like(x), x, jnp.ones_like(x)
+        for n, coefficient in enumerate(self.legendre, 1):
+            total = total + coefficient * current
+            previous, current = current, ((2 * n + 1) * x * current - n * previous) / (n + 1)
+        return total
+
+
+def _as_table(power: Iterable[float]) -> tuple[float, ...]:
+    table = np.asarray(power, float)
+    if table.ndim != 1 or table.size < 2 or not (np.isfinite(table) & (table >= 0)).all():
+        raise InputError(
+            "A tabulated profile is a list of two or more linear, non-negative powers."
+        )
+    if not table.any():
+        raise InputError("A tabulated profile needs some power: all its values are zero.")
+    return tuple((table / table.max()).tolist())
+
+
+class Tabulated(Profile):
+    """A measured shape (lidar, tomography), stretched to the height and interpolated linearly.
+
+    `power` holds linear powers at equal steps from the ground to the top, both included.
+    """
+
+    power: tuple[float, ...] = eqx.field(static=True, converter=_as_table, kw_only=True)
+
+    def panels(self) -> int:
+        return len(self.power) - 1
+
+    def density(self, z: Float[Array, "..."], geometry: Geometry) -> Float[Array, "..."]:
+        levels = jnp.linspace(0, 1, len(self.power))
+        return jnp.interp(z / self.height, levels, jnp.asarray(self.power))

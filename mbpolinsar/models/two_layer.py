@@ -1,0 +1,93 @@
+"""A volume over a ground: their coherences and the multibaseline covariance."""
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array, ArrayLike, Complex, Float
+
+from mbpolinsar.models.decorrelation import CanopyMotion, Decorrelation
+from mbpolinsar.models.geometry import Geometry
+from mbpolinsar.models.layer import Layer, Profile, Surface
+from mbpolinsar.models.parameters import Model, parameter
+from mbpolinsar.models.profiles import Exponential
+from mbpolinsar.numerics.split import Real, Split, phasor
+
+
+class TwoLayer(Model):
+    """Two layers standing at `ground_height`; with the defaults, random volume over ground (RVoG).
+
+    Parameters of the `ground` layer are named with the prefix `ground_layer_`.
+    """
+
+    volume: Profile = eqx.field(default_factory=Exponential)
+    ground: Layer = eqx.field(default_factory=Surface, metadata={"prefix": "ground_layer_"})
+    decorrelation: tuple[Decorrelation, ...] = eqx.field(default=(), converter=tuple)
+    ground_height: Real = parameter(0.0, -50.0, 50.0, "m", "terrain height", starts=16)
+
+    def layer_coherences(
+        self, kz: Real, geometry: Geometry
+    ) -> tuple[Complex[Array, "..."], Complex[Array, "..."]]:
+        """gamma_g and gamma_v of a baseline of `kz` rad/m (Alonso-Gonzalez eq. 22 and 24).
+
+        They include every decorrelation term but thermal noise, which depends on the channel.
+        """
+        local_kz = kz * geometry.stretch()
+        ground = Split.of(self.ground.coherence(local_kz, geometry))
+        motion = next((term for term in self.decorrelation if isinstance(term, CanopyMotion)), None)
+        volume = Split.of(
+            self.volume.coherence(local_kz, geometry)
+            if motion is None
+            else self.volume.damped_coherence(local_kz, geometry, motion.motion_variance / 2)
+        )
+        for term in self.decorrelation:
+            on_ground, on_volume = term.factors(kz, geometry)
+            ground, volume = ground * on_ground, volume * on_volume
+        terrain = phasor(kz * self.ground_height)
+        return (ground * terrain).complex(), (volume * terrain).complex()
+
+    def noise_share(self) -> Real:
+        """Thermal noise over the mean received power per channel; 0 without `ThermalNoise`."""
+        return self.values().get("noise", 0.0)
+
+    def coherence(
+        self, kz: Real, geometry: Geometry, ground_to_volume: Real
+    ) -> Complex[Array, "..."]:
+        """(gamma_v + mu gamma_g) / (1 + mu), mu a linear power ratio (Alonso-Gonzalez eq. 4).
+
+        Thermal noise is applied as for a channel of average power.
+        """
+        ground, volume = map(Split.of, self.layer_coherences(kz, geometry))
+        mixed = ground + (volume - ground) / (1 + ground_to_volume)
+        return (mixed * (1 - self.noise_share())).complex()
+
+    def covariance(
+        self,
+        kz: Float[ArrayLike, "*cells track"],
+        geometry: Geometry,
+        t_ground: Complex[ArrayLike, "*cells pol pol"],
+        t_volume: Complex[ArrayLike, "*cells pol pol"],
+    ) -> Complex[Array, "*cells track*pol track*pol"]:
+        """R_g (x) T_g + R_v (x) T_v, plus noise (Alonso-Gonzalez eq. 9), for kz per track in rad/m.
+
+        Parameters and geometry broadcast against the leading cell axes.
+        """
+        model, geometry = jax.tree.map(
+            lambda leaf: jnp.asarray(leaf)[..., None, None], (self, geometry)
+        )
+        kz, t_ground, t_volume = jnp.asarray(kz), jnp.asarray(t_ground), jnp.asarray(t_volume)
+        same_track = jnp.eye(kz.shape[-1], dtype=bool)
+        ground, volume = model.layer_coherences(kz[..., None, :] - kz[..., :, None], geometry)
+        signal = _kronecker(jnp.where(same_track, 1, ground), t_ground) + _kronecker(
+            jnp.where(same_track, 1, volume), t_volume
+        )
+        power = jnp.diagonal(t_ground + t_volume, 0, -2, -1).real.mean(-1)[..., None, None]
+        share = model.noise_share()
+        return signal + power * share / (1 - share) * jnp.eye(signal.shape[-1])
+
+
+def _kronecker(
+    tracks: Complex[Array, "*cells n n"], channels: Complex[Array, "*cells p p"]
+) -> Complex[Array, "*cells n*p n*p"]:
+    blocks = tracks[..., :, None, :, None] * channels[..., None, :, None, :]
+    size = tracks.shape[-1] * channels.shape[-1]
+    return blocks.reshape(*blocks.shape[:-4], size, size)

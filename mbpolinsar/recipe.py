@@ -1,0 +1,89 @@
+"""The settings of a fit, as given in a TOML recipe, by flags or by keywords."""
+
+import re
+from typing import Annotated, Any, Literal, Self
+
+from pydantic import (
+    BaseModel,
+    BeforeValidator,
+    ConfigDict,
+    Field,
+    FiniteFloat,
+    PlainSerializer,
+    ValidationError,
+)
+
+from mbpolinsar.errors import InputError, unknown_name
+
+LARGEST_WINDOW = 501
+
+
+def _parse_size(value: Any) -> Any:
+    if isinstance(value, str):
+        match = re.fullmatch(r"\s*(\d+)\s*(?:[xX\N{MULTIPLICATION SIGN}]\s*(\d+)\s*)?", value)
+        if not match:
+            raise ValueError("write it as AZIMUTHxRANGE, such as 20x5")
+        return int(match[1]), int(match[2] or match[1])
+    return (value, value) if isinstance(value, int) else value
+
+
+def _lower(value: Any) -> Any:
+    return value.strip().lower() if isinstance(value, str) else value
+
+
+_AS_SIZE = BeforeValidator(_parse_size), PlainSerializer(lambda size: f"{size[0]}x{size[1]}")
+_Side = Annotated[int, Field(ge=1, le=LARGEST_WINDOW)]
+_Length = Annotated[int, Field(ge=1)]
+WindowSize = Annotated[tuple[_Side, _Side], *_AS_SIZE]
+Size = Annotated[tuple[_Length, _Length], *_AS_SIZE]
+Name = Annotated[str, BeforeValidator(_lower)]
+Positive = Annotated[FiniteFloat, Field(gt=0)]
+# A number, or the name of an (azimuth, range) variable of the stack.
+Value = FiniteFloat | str
+
+
+class Recipe(BaseModel):
+    """Everything that decides a result; docs/recipes.md explains each key."""
+
+    model_config = ConfigDict(frozen=True, extra="forbid")
+
+    method: Name = "auto"
+    window: WindowSize = (15, 15)
+    stride: Size = (1, 1)
+    tile: Size | None = None
+    looks: Positive | None = None
+    flip_kz: bool = False
+    calibrate: Annotated[Literal["none", "offset", "ramp"], BeforeValidator(_lower)] = "none"
+
+    profile: Name | None = None
+    profile_table: tuple[FiniteFloat, ...] | None = None
+    ground_profile: Name | None = None
+    decorrelation: tuple[Name, ...] | None = None
+    # A `TwoLayer` given from Python takes the place of the four keys above.
+    model: Any = Field(default=None, exclude=True)
+    parameters: dict[str, Value | tuple[Value, Value]] = {}
+    extinction: Annotated[FiniteFloat, Field(ge=0)] | None = None
+    terrain_std: Positive | None = None
+
+    @classmethod
+    def of(cls, settings: dict[str, Any], source: str = "The settings") -> Self:
+        """Check `settings`, naming `source` and the key in any error."""
+        for key in settings.keys() - cls.model_fields.keys():
+            raise InputError(f"{source}: {unknown_name('key', key, cls.model_fields)}")
+        try:
+            return cls(**settings)
+        except ValidationError as error:
+            problem = error.errors()[0]
+            key = str(problem["loc"][0])
+            if key == "parameters" and len(problem["loc"]) > 1:
+                raise InputError(
+                    f"{source}: parameter '{problem['loc'][1]}' must be a number, the name of a "
+                    "stack variable, or a pair [lower, upper] of those."
+                ) from None
+            cause = problem["msg"].removeprefix("Value error, ")
+            raise InputError(f"{source}: {key} = {settings[key]!r}: {cause}.") from None
+
+    def map_names(self) -> set[str]:
+        """The stack variables that `parameters` refers to."""
+        entries = [e if isinstance(e, tuple) else (e,) for e in self.parameters.values()]
+        return {value for entry in entries for value in entry if isinstance(value, str)}

@@ -1,0 +1,31 @@
+"""Standard deviations from the curvature of a cost."""
+
+import jax.numpy as jnp
+from jaxtyping import Array, Float
+
+from mbpolinsar.numerics.matrices import diagonal, identity_like, solve_positive
+from mbpolinsar.solve.levenberg import Point
+
+Matrix = Float[Array, "parameter parameter cell"]
+
+
+def parameter_covariance(information: Matrix, span: Point, scatter: Matrix | None = None) -> Matrix:
+    """H^-1 for a Fisher information H, or the sandwich H^-1 K H^-1 given the gradient's covariance K.
+
+    Each parameter's bounds, `span` apart, count as a uniform prior of variance span^2 / 12. A
+    parameter that the data do not determine then gets that variance rather than infinity.
+    """
+    eye = identity_like(information)
+    scale = span[:, None] * span[None]
+    scaled = information * scale
+    prior = eye * (12 + 2 * jnp.finfo(scaled.dtype).eps * diagonal(scaled))
+    inverse = solve_positive(scaled + prior, jnp.broadcast_to(eye, scaled.shape))
+    if scatter is not None:
+        half = (inverse[:, :, None] * (scatter * scale + prior)[None]).sum(1)
+        inverse = (half[:, :, None] * inverse[None]).sum(1)
+    return inverse * scale
+
+
+def standard_deviation(information: Matrix, span: Point, scatter: Matrix | None = None) -> Point:
+    """Square root of the diagonal of `parameter_covariance`."""
+    return jnp.sqrt(jnp.maximum(diagonal(parameter_covariance(information, span, scatter)), 0.0))
