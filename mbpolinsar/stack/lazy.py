@@ -61,10 +61,9 @@ def _read_stacked(
     variables: Sequence[xr.Variable], dims: tuple[Hashable, ...], window: Window
 ) -> np.ndarray:
     inner = dict(zip(dims, window[1:], strict=True))
-    parts = [
-        part.isel(inner, missing_dims="ignore").set_dims(dims) for part in variables[window[0]]
-    ]
-    return np.stack(np.broadcast_arrays(*(part.values for part in parts)))
+    sizes = {dim: len(range(s.start, s.stop, s.step)) for dim, s in inner.items()}
+    parts = (part.isel(inner, missing_dims="ignore") for part in variables[window[0]])
+    return np.stack([part.set_dims(sizes).values for part in parts])
 
 
 def lazy_apply(

@@ -80,15 +80,20 @@ def _require_variables(stack: xr.Dataset) -> None:
             raise InputError(f"The image is empty: it has no samples in {dim}.")
 
 
-def _track_order(stack: xr.Dataset) -> np.ndarray:
-    tracks = stack.sizes.get("track", 1)
+def check_track_count(tracks: int, prefix: str = "") -> None:
+    """Refuse too few or too many tracks, with `prefix` before the message."""
     if tracks < 2:
         raise InputError(
-            "There is only one track, or no dimension named track. "
+            f"{prefix}There is only one track. "
             "Interferometry needs two or more coregistered acquisitions."
         )
     if tracks > MAX_TRACKS:
-        raise InputError(f"{tracks} tracks exceed the limit of {MAX_TRACKS}. Select fewer.")
+        raise InputError(f"{prefix}{tracks} tracks exceed the limit of {MAX_TRACKS}. Select fewer.")
+
+
+def _track_order(stack: xr.Dataset) -> np.ndarray:
+    tracks = stack.sizes.get("track", 1)
+    check_track_count(tracks, "" if "track" in stack.dims else "No dimension is named track. ")
     if "track" not in stack["kz"].dims:
         raise InputError("kz has no track dimension. Give one kz per track, 0 for the reference.")
     labels = stack["track"].to_index()
@@ -261,7 +266,9 @@ def flip_kz(stack: xr.Dataset) -> xr.Dataset:
     """The stack with `kz` negated, for data that follow the opposite sign convention."""
     kz = lazy_apply(np.negative, stack.variables["kz"], dtype=stack["kz"].dtype)
     kz.attrs = stack["kz"].attrs
-    history = "\n".join(
-        filter(None, [str(stack.attrs.get("history", "")), "Negated kz on request."])
-    )
-    return stack.assign(kz=kz).assign_attrs(history=history)
+    return with_history(stack.assign(kz=kz), "Negated kz on request.")
+
+
+def with_history(stack: xr.Dataset, step: str) -> xr.Dataset:
+    """The stack with `step` as the last line of its `history` attribute."""
+    return stack.assign_attrs(history=f"{stack.attrs.get('history', '')}\n{step}".strip())

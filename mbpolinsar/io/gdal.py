@@ -1,0 +1,137 @@
+"""Single rasters through rasterio: any GDAL format, with its georeferencing."""
+
+import threading
+import warnings
+from collections.abc import Iterator
+from contextlib import contextmanager
+from functools import partial
+from pathlib import Path
+from types import ModuleType
+from typing import Any
+
+import numpy as np
+import xarray as xr
+
+from mbpolinsar.errors import InputError
+from mbpolinsar.io.assemble import geolocation
+from mbpolinsar.io.images import lazy_image, upsampled
+from mbpolinsar.stack.lazy import IMAGE
+
+# Warning filters are global, so only one thread at a time may change them.
+_WARNINGS_LOCK = threading.Lock()
+_GEOLOCATION_NODES = 65
+
+
+def require_rasterio() -> ModuleType:
+    """The rasterio package with its submodules, or an error that gives the install command."""
+    try:
+        import rasterio
+        import rasterio.warp
+    except ImportError:
+        raise InputError(
+            'GeoTIFF, ENVI and other GDAL rasters need rasterio: pip install "mbpolinsar[raster]"'
+        ) from None
+    return rasterio
+
+
+@contextmanager
+def open_raster(path: Path, mode: str = "r", **profile: Any) -> Iterator[Any]:
+    """`rasterio.open` for a local file, with GDAL's errors turned into ours."""
+    rasterio = require_rasterio()
+    if mode == "r" and not path.is_file():
+        raise InputError(f"{path} does not exist. Check the path.")
+    try:
+        with _WARNINGS_LOCK, warnings.catch_warnings():
+            # Images in radar geometry have no georeferencing, and need none.
+            warnings.simplefilter("ignore", rasterio.errors.NotGeoreferencedWarning)
+            raster = rasterio.open(path.absolute(), mode, **profile)
+        with raster:
+            yield raster
+    except rasterio.errors.RasterioError as error:
+        if mode != "r":
+            raise OSError(f"{path.name} could not be written: {error}") from None
+        raise InputError(
+            f"{path} is truncated, damaged or not a raster that GDAL reads "
+            f"({error.__cause__ or error}). A bare binary file needs an ENVI header or a VRT."
+        ) from None
+
+
+def gdal_image(path: Path, band: int = 1) -> xr.Variable:
+    """One band as a lazy image: scaled as the file says, with NaN for its no-data value."""
+    with open_raster(path) as raster:
+        if not 1 <= band <= raster.count:
+            raise InputError(f"{path} has no band {band}: it holds {raster.count}.")
+        stored = raster.dtypes[band - 1]
+        if raster.driver == "ENVI":
+            _check_envi_size(path, raster)
+        # Reading the last sample shows a truncated file now rather than at the end of the work.
+        raster.read(
+            band, window=((raster.height - 1, raster.height), (raster.width - 1, raster.width))
+        )
+        shape, units = raster.shape, raster.units[band - 1]
+    dtype = np.complex64 if "complex" in stored else np.result_type(stored, np.float32)
+    image = lazy_image(shape, dtype, partial(_read_band, path.absolute(), band))
+    image.attrs = {"units": units} if units else {}
+    return image
+
+
+def _check_envi_size(path: Path, raster: Any) -> None:
+    # GDAL takes a short ENVI file for a sparse one, and reads zeros.
+    offset = raster.tags(ns="ENVI").get("header_offset", "0")
+    claimed = raster.height * raster.width * raster.count * np.dtype(raster.dtypes[0]).itemsize
+    held = path.stat().st_size - (int(offset) if offset.isdecimal() else 0)
+    if held < claimed:
+        raise InputError(
+            f"{path} is truncated: its header claims {claimed} bytes, but it holds {held}. "
+            "Copy it again."
+        )
+
+
+def _read_band(path: Path, band: int, rows: slice, columns: slice) -> np.ndarray:
+    with open_raster(path) as raster:
+        stored = raster.read(band, window=((rows.start, rows.stop), (columns.start, columns.stop)))
+        fill, scale, offset = (
+            v[band - 1] for v in (raster.nodatavals, raster.scales, raster.offsets)
+        )
+    values = stored if (scale, offset) == (1, 0) else stored * scale + offset
+    if fill is None or (fill == 0 and stored.dtype.kind == "c"):
+        return values
+    return np.where(stored.real == fill, np.nan, values)
+
+
+def georeferencing(path: Path) -> dict[str, xr.Variable]:
+    """The coordinates that place a raster on Earth; none if it is not georeferenced.
+
+    A north-up map grid gives `azimuth` (y), `range` (x) and `spatial_ref`. A rotated grid, or
+    ground control points, give `latitude` and `longitude`.
+    """
+    rasterio = require_rasterio()
+    with open_raster(path) as raster:
+        shape, transform, crs, (points, points_crs) = (
+            raster.shape,
+            raster.transform,
+            raster.crs,
+            raster.gcps,
+        )
+    if crs and not (crs.is_projected or crs.is_geographic):
+        crs = None
+    if crs and transform.is_rectilinear and transform.a:
+        return {
+            "azimuth": xr.Variable(
+                "azimuth", transform.f + transform.e * (np.arange(shape[0]) + 0.5)
+            ),
+            "range": xr.Variable("range", transform.c + transform.a * (np.arange(shape[1]) + 0.5)),
+            "spatial_ref": xr.Variable((), 0, {"crs_wkt": crs.to_wkt()}),
+        }
+    if not crs and not (points_crs and len(points) >= 3):
+        return {}
+    nodes = [np.linspace(0, size - 1, _GEOLOCATION_NODES) for size in shape]
+    rows, columns = np.meshgrid(*nodes, indexing="ij")
+    x, y = rasterio.transform.xy(transform if crs else points, rows.ravel(), columns.ravel())
+    longitude, latitude = rasterio.warp.transform(crs or points_crs, "EPSG:4326", x, y)
+    grids = {
+        "latitude": np.reshape(latitude, rows.shape),
+        "longitude": np.unwrap(longitude, period=360).reshape(rows.shape),
+    }
+    at = [np.linspace(0, _GEOLOCATION_NODES - 1, size) for size in shape]
+    return geolocation({k: upsampled(xr.Variable(IMAGE, v), *at) for k, v in grids.items()})
