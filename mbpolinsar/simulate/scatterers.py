@@ -1,0 +1,48 @@
+"""Typical polarimetric signatures of a forest's two layers, in the Pauli basis."""
+
+from collections.abc import Sequence
+
+import numpy as np
+from jaxtyping import Complex
+from numpy.typing import ArrayLike
+
+from mbpolinsar.errors import InputError, unknown_name
+
+QUAD_POL = ("HH", "HV", "VV")
+
+# Rows give HH, HV and VV from the Pauli vector (HH+VV, HH-VV, 2 HV) / sqrt 2.
+FROM_PAULI = np.array([[1, 1, 0], [0, 0, 1], [1, -1, 0]]) / np.sqrt(2)
+
+#: A cloud of randomly oriented dipoles, of unit total power.
+T_VOLUME = np.diag([0.5, 0.25, 0.25]).astype(complex)
+#: Rough soil and trunk double bounce. Against `T_VOLUME` its ground-to-volume ratios are about
+#: -11, -5 and +4 dB, so that no channel is free of ground.
+T_GROUND = np.array(
+    [
+        [0.25, 0.14 + 0.07j, 0.01j],
+        [0.14 - 0.07j, 0.55, 0.01],
+        [-0.01j, 0.01, 0.02],
+    ]
+)
+T_VOLUME.flags.writeable = T_GROUND.flags.writeable = False
+
+
+def in_channels(matrix: ArrayLike, pol: Sequence[str]) -> Complex[np.ndarray, "*cells pol pol"]:
+    """A 3x3 Pauli matrix as a stack with the channels `pol` sees it.
+
+    Quad-pol keeps the Pauli basis. A matrix that already has one row per channel is unchanged.
+    """
+    for name in set(pol) - set(QUAD_POL):
+        raise unknown_name("polarisation", name, QUAD_POL)
+    if not pol or list(pol) != [name for name in QUAD_POL if name in pol]:
+        raise InputError(f"Give one to three channels in the order {', '.join(QUAD_POL)}.")
+    matrix = np.asarray(matrix)
+    if matrix.shape[-2:] == (len(pol), len(pol)):
+        return matrix
+    if matrix.shape[-2:] != (3, 3):
+        raise InputError(
+            f"A polarimetric matrix is shaped {matrix.shape}. Its last two axes must be 3x3 "
+            f"(Pauli basis) or have one row for each of {', '.join(pol)}."
+        )
+    rows = FROM_PAULI[[QUAD_POL.index(name) for name in pol]]
+    return rows @ matrix @ rows.T

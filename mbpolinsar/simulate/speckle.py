@@ -1,0 +1,154 @@
+"""Circular Gaussian samples with a forward model's covariance, on plain arrays."""
+
+import math
+from collections.abc import Iterator
+from typing import Any, Protocol
+
+import equinox as eqx
+import jax
+import numpy as np
+from jaxtyping import Array, Complex, Float
+from numpy.typing import ArrayLike
+
+from mbpolinsar.errors import InputError
+from mbpolinsar.models import Geometry
+from mbpolinsar.simulate.scatterers import T_GROUND, T_VOLUME
+
+_BLOCK = 512  # cells evaluated at once
+_ROUNDING = 30  # a model's rounding error, in machine epsilons of each channel's power
+
+Matrices = Complex[np.ndarray, "cell size size"]
+
+
+class ForwardModel(Protocol):
+    """Anything with the `covariance` of `TwoLayer`. Maps of parameters need it to be a pytree."""
+
+    def covariance(self, kz: Any, geometry: Geometry, t_ground: Any, t_volume: Any) -> Array: ...
+
+
+class Scene:
+    """A model and its inputs, each broadcast over a grid of cells and evaluated block by block."""
+
+    def __init__(
+        self,
+        model: ForwardModel,
+        kz: Float[np.ndarray, "*cells track"],
+        geometry: Geometry,
+        t_ground: Complex[np.ndarray, "*cells pol pol"],
+        t_volume: Complex[np.ndarray, "*cells pol pol"],
+        shape: tuple[int, ...] = (),
+    ) -> None:
+        if not hasattr(model, "covariance"):
+            raise InputError(
+                f"{type(model).__name__} has no `covariance` method. "
+                "Put a profile in a model: TwoLayer(volume=profile)."
+            )
+        if kz.ndim == 0 or t_ground.ndim < 2 or t_ground.shape[-2:] != t_volume.shape[-2:]:
+            raise InputError("Give one kz per track, and t_ground and t_volume of the same size.")
+        numbers, self._rest = eqx.partition(model, eqx.is_array_like)
+        inputs = (numbers, geometry, kz, t_ground + 0j, t_volume + 0j)
+        leaves, self._structure = jax.tree.flatten(inputs)
+        own_axes = [0] * (len(leaves) - 3) + [1, 2, 2]
+        arrays = [np.asarray(leaf) * 1.0 for leaf in leaves]
+        grids = [a.shape[: a.ndim - own] for a, own in zip(arrays, own_axes, strict=True)]
+        try:
+            self.shape = np.broadcast_shapes(shape, *grids)
+        except ValueError:
+            raise InputError(
+                f"Mismatched shapes: {sorted({shape, *grids} - {()})} do not fit one grid. "
+                "Give each parameter as a scalar or as a map of the scene."
+            ) from None
+        self.size = kz.shape[-1] * t_ground.shape[-1]
+        self._uniform = not any(grids)
+        self._arrays = [
+            np.broadcast_to(array, (self.shape or (1,)) + array.shape[len(grid) :])
+            for array, grid in zip(arrays, grids, strict=True)
+        ]
+
+    def blocks(self) -> Iterator[tuple[slice, Matrices]]:
+        """Runs of flattened cells with their covariances; just one matrix where all are alike."""
+        count = math.prod(self.shape)
+        shared = self._covariance(np.zeros(_BLOCK, int))[:1] if self._uniform else None
+        for first in range(0, count, _BLOCK):
+            run = slice(first, min(first + _BLOCK, count))
+            padded = np.minimum(first + np.arange(_BLOCK), count - 1)
+            yield run, self._covariance(padded)[: run.stop - first] if shared is None else shared
+
+    def _covariance(self, cells: np.ndarray) -> Matrices:
+        index = np.unravel_index(cells, self.shape or (1,))
+        numbers, *inputs = self._structure.unflatten([array[index] for array in self._arrays])
+        return np.asarray(_evaluate(eqx.combine(numbers, self._rest), *inputs))
+
+
+@eqx.filter_jit
+def _evaluate(model: ForwardModel, geometry: Geometry, kz: Array, *layers: Array) -> Array:
+    return model.covariance(kz, geometry, *layers)
+
+
+def square_root(covariance: Matrices) -> Matrices:
+    """L with L L^H = covariance up to rounding, singular or not; NaN for a cell with NaN."""
+    known = np.isfinite(covariance).all((-2, -1), keepdims=True)
+    eye = np.eye(covariance.shape[-1], dtype=covariance.real.dtype)
+    matrix = np.where(known, covariance, eye)
+    scale = np.sqrt(np.abs(np.diagonal(matrix, 0, -2, -1)))[..., None]
+    divisor = np.where(scale > 0, scale, 1)
+    coherence = matrix / divisor / divisor.swapaxes(-2, -1)
+    # Large phases round more coarsely, and then need more loading than most models.
+    for loading in _ROUNDING * np.finfo(eye.dtype).eps * np.array([1, 10, 100], eye.dtype):
+        try:
+            return np.where(known, scale * np.linalg.cholesky(coherence + loading * eye), np.nan)
+        except np.linalg.LinAlgError:
+            continue
+    raise InputError(
+        "The model's covariance is not positive semi-definite, so nothing can be drawn from it. "
+        "Check t_ground and t_volume, and that the profile's density is nowhere negative."
+    )
+
+
+def white_noise(rng: np.random.Generator, *shape: int) -> Complex[np.ndarray, "..."]:
+    """Independent circular Gaussian samples of unit power."""
+    parts = rng.standard_normal((*shape, 2), np.float32) * np.float32(math.sqrt(0.5))
+    return parts.view(np.complex64)[..., 0]
+
+
+def simulate_covariance(
+    model: ForwardModel,
+    kz: ArrayLike,
+    incidence: ArrayLike,
+    looks: int | None = None,
+    t_ground: ArrayLike = T_GROUND,
+    t_volume: ArrayLike = T_VOLUME,
+    seed: int = 0,
+    *,
+    slope: ArrayLike = 0.0,
+    shape: tuple[int, ...] = (),
+) -> Complex[np.ndarray, "*cells track*pol track*pol"]:
+    """Independent Wishart covariances of `looks` looks, or without `looks` the noise-free ones.
+
+    The cells are the broadcast of `shape`, the model's parameters, `incidence` and `slope` (rad),
+    and the leading axes of `kz` (..., track) in rad/m and of the layers' matrices (..., pol, pol).
+    """
+    if looks is not None and (looks < 1 or looks != int(looks)):
+        raise InputError(f"looks must be a whole number of at least 1, not {looks}.")
+    geometry = Geometry(np.asarray(incidence), np.asarray(slope))
+    scene = Scene(
+        model, np.asarray(kz), geometry, np.asarray(t_ground), np.asarray(t_volume), shape
+    )
+    rng = np.random.default_rng(seed)
+    dtype = jax.dtypes.canonicalize_dtype(complex)
+    result = np.empty((math.prod(scene.shape), scene.size, scene.size), dtype)
+    for run, covariance in scene.blocks():
+        if looks is not None:
+            factor = _wishart_factor(rng, run.stop - run.start, scene.size, int(looks))
+            samples = square_root(covariance) @ factor
+            covariance = samples @ samples.conj().swapaxes(-2, -1) / looks
+        result[run] = covariance
+    return result.reshape(*scene.shape, scene.size, scene.size)
+
+
+def _wishart_factor(rng: np.random.Generator, cells: int, size: int, looks: int) -> Matrices:
+    """A with A A^H distributed as the sum of `looks` white outer products (Bartlett's triangle)."""
+    rank = np.arange(min(size, looks))
+    factor = np.tril(white_noise(rng, cells, size, len(rank)), -1)
+    factor[:, rank, rank] = np.sqrt(rng.gamma(looks - rank, size=(cells, len(rank))))
+    return factor
