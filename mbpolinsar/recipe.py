@@ -4,6 +4,7 @@ import re
 from typing import Annotated, Any, Literal, Self
 
 from pydantic import (
+    AfterValidator,
     BaseModel,
     BeforeValidator,
     ConfigDict,
@@ -31,12 +32,29 @@ def _lower(value: Any) -> Any:
     return value.strip().lower() if isinstance(value, str) else value
 
 
+def _odd(size: int) -> int:
+    if size % 2 == 0:
+        raise ValueError("it must be odd, so that it is centred on its cell")
+    return size
+
+
+def _parse_pair(value: Any) -> Any:
+    if _lower(value) == "best":
+        return "best"
+    text = ",".join(map(str, value)) if isinstance(value, list | tuple) else str(value)
+    match = re.fullmatch(r"\s*(\d+)\s*,\s*(\d+)\s*", text)
+    if not match or int(match[1]) == int(match[2]):
+        raise ValueError("give two different tracks, counted from 0, such as 0,2, or 'best'")
+    return int(match[1]), int(match[2])
+
+
 _AS_SIZE = BeforeValidator(_parse_size), PlainSerializer(lambda size: f"{size[0]}x{size[1]}")
 _Side = Annotated[int, Field(ge=1, le=LARGEST_WINDOW)]
 _Length = Annotated[int, Field(ge=1)]
 WindowSize = Annotated[tuple[_Side, _Side], *_AS_SIZE]
 Size = Annotated[tuple[_Length, _Length], *_AS_SIZE]
 Name = Annotated[str, BeforeValidator(_lower)]
+Pair = Annotated[tuple[int, int] | Literal["best"], BeforeValidator(_parse_pair)]
 Positive = Annotated[FiniteFloat, Field(gt=0)]
 # A number, or the name of an (azimuth, range) variable of the stack.
 Value = FiniteFloat | str
@@ -64,6 +82,17 @@ class Recipe(BaseModel):
     parameters: dict[str, Value | tuple[Value, Value]] = {}
     extinction: Annotated[FiniteFloat, Field(ge=0)] | None = None
     terrain_std: Positive | None = None
+
+    pair: Pair | None = None
+    volume_channel: str | None = None
+    ground_channel: str | None = None
+    median: Annotated[int, Field(ge=1, le=101), AfterValidator(_odd)] | None = None
+    epsilon: Annotated[FiniteFloat, Field(ge=0, le=1)] = 0.4
+    volume_shift: Annotated[FiniteFloat, Field(ge=0, le=1)] = 0.0
+    sublooks: Annotated[int, Field(ge=2, le=16)] | None = None
+    sublook_overlap: Annotated[FiniteFloat, Field(ge=0, le=0.9)] = 0.5
+    azimuth_bandwidth: Annotated[FiniteFloat, Field(ge=0.1, le=1)] = 1.0
+    doppler_centroid: Annotated[FiniteFloat, Field(ge=-0.5, le=0.5)] = 0.0
 
     @classmethod
     def of(cls, settings: dict[str, Any], source: str = "The settings") -> Self:
