@@ -2,8 +2,12 @@
 
 from mbpolinsar.errors import unknown_name
 from mbpolinsar.invert.tile import Method
+from mbpolinsar.invert.two_layer import TWO_LAYER
 
-METHODS: dict[str, Method] = {}
+METHODS: dict[str, Method] = {
+    "auto": TWO_LAYER,
+    "two-layer": TWO_LAYER,
+}
 
 
 def method_named(name: str) -> Method:

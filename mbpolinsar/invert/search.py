@@ -35,6 +35,15 @@ def search_period(kz: Float[Array, "track cell"]) -> Float[Array, " cell"]:
     return jnp.minimum(2 * jnp.pi / shortest, jnp.maximum(regular, _WIDEST_IRREGULAR))
 
 
+def free_names(model: Model, constraints: Constraints) -> tuple[str, ...]:
+    """The parameters that a fit estimates under these constraints."""
+    return tuple(
+        name
+        for name, parameter in model.parameters().items()
+        if (isinstance(constraints[name], tuple | list) if name in constraints else parameter.free)
+    )
+
+
 class Search(eqx.Module, Generic[AnyModel]):
     """A model with a value per cell, and the bounds of those parameters that are free."""
 
@@ -56,18 +65,17 @@ class Search(eqx.Module, Generic[AnyModel]):
         for name in constraints.keys() - declared.keys():
             raise unknown_name("parameter", name, declared)
         bounds: dict[str, tuple[Real, Real]] = {}
-        for name, parameter in declared.items():
-            given = constraints.get(name)
+        for name in free_names(model, constraints):
+            parameter, given = declared[name], constraints.get(name)
             if isinstance(given, tuple | list):
                 bounds[name] = given[0], given[1]
-            elif given is not None:
-                values[name] = given
             elif name == "ground_height":
                 bounds[name] = -period / 2, period / 2
             elif name == "height":
                 bounds[name] = parameter.lower, jnp.clip(period, parameter.lower, parameter.upper)
-            elif parameter.free:
+            else:
                 bounds[name] = parameter.lower, parameter.upper
+        values |= {n: v for n, v in constraints.items() if not isinstance(v, tuple | list)}
         if not bounds:
             raise InputError("Every parameter of the model is fixed: leave at least one to fit.")
         lower, upper = (jnp.stack([per_cell(b[end]) for b in bounds.values()]) for end in (0, 1))

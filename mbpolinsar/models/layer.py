@@ -38,7 +38,7 @@ class Profile(Layer):
     )
 
     def density(self, z: Float[Array, "..."], geometry: Geometry) -> Float[Array, "..."]:
-        """Backscattered power, in any scale, from `z` metres above the ground (base < z < height)."""
+        """Backscattered power, in any scale, at `z` metres above the ground, base < z < height."""
         raise InputError(f"{type(self).__name__} needs a `density` or a `coherence` method.")
 
     def base(self) -> Real:

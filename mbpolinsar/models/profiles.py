@@ -46,7 +46,7 @@ class Uniform(Profile):
 
 
 class Exponential(Profile):
-    """The random volume of RVoG: F(z) = exp(-2 sigma (h - z) / cos theta) (Alonso-Gonzalez eq. 23)."""
+    """RVoG's volume: F(z) = exp(-2 sigma (h - z) / cos theta) (Alonso-Gonzalez eq. 23)."""
 
     extinction: Real = parameter(0.3, 0.0, 1.0, "dB/m", "one-way power extinction")
 

@@ -1,38 +1,73 @@
 """Run a kernel over any number of cells with one compiled shape."""
 
 from collections.abc import Callable, Hashable
+from contextlib import suppress
 from functools import cache
 from typing import Any
 
 import jax
+import jax.numpy as jnp
 import numpy as np
-from jaxtyping import PyTree
+from jaxtyping import Array, PyTree
 
-# XLA hands sums to a CPU library that is several times slower on our short leading axes than
-# its own fused loops. Other backends ignore the option.
-_COMPILER_OPTIONS = {"xla_cpu_experimental_ynn_fusion_type": ""}
+# Cells worked on together on a CPU. Their data stay in its cache, which rows a power of two apart
+# would not: they compete for the same few cache sets.
+LANES = 144
+
+_COMPILER_OPTIONS = {
+    # XLA's CPU library for sums is several times slower on short leading axes than its fused loops.
+    "xla_cpu_experimental_ynn_fusion_type": "",
+    # This pass would remove `materialise` before fusion.
+    "xla_disable_hlo_passes": "cse_barrier_expander",
+}
+
+
+def materialise(tree: PyTree) -> PyTree:
+    """Have XLA store these arrays once, rather than recompute them inside each of their users."""
+    return jax.tree.map(jax.lax.optimization_barrier, tree)
+
+
+def total(array: Array, axis: int | tuple[int, ...] = 0) -> Array:
+    """A sum that is stored at once: XLA does not vectorise sums fused into other sums."""
+    return materialise(jnp.sum(array, axis))
 
 
 @cache
 def _compiler_options() -> dict[str, Any]:
-    """The options, unless this version of XLA no longer knows them."""
-    try:
-        jax.jit(lambda: 0, compiler_options=_COMPILER_OPTIONS).lower().compile()
-    except jax.errors.JaxRuntimeError:
-        return {}
-    return _COMPILER_OPTIONS
+    """Those of the options that this version of XLA accepts. They affect speed alone."""
+    accepted = {}
+    for name, value in _COMPILER_OPTIONS.items():
+        with suppress(jax.errors.JaxRuntimeError):
+            jax.jit(materialise, compiler_options={name: value}).lower(0.0).compile()
+            accepted[name] = value
+    return accepted
 
 
 @cache
 def compiled(kernel: Callable[..., Any], static: tuple[str, ...] = ()) -> Any:
     """`jax.jit` for an outermost call, tuned for the cell-last layout."""
-    return jax.jit(kernel, static_argnames=static, compiler_options=_compiler_options())
+    options = _compiler_options() if jax.default_backend() == "cpu" else {}
+    return jax.jit(kernel, static_argnames=static, compiler_options=options)
 
 
 def on_accelerator() -> bool:
     """Whether JAX currently places new work on something other than a CPU."""
     device = jax.config.jax_default_device
     return (getattr(device, "platform", device) or jax.default_backend()) != "cpu"
+
+
+def in_lanes(kernel: Callable[[PyTree], PyTree], per_cell: PyTree) -> PyTree:
+    """Inside a kernel: `kernel(per_cell)`, evaluated `LANES` cells at a time where that helps."""
+    count = jax.tree.leaves(per_cell)[0].shape[-1]
+    if on_accelerator() or count <= LANES or count % LANES:
+        return kernel(per_cell)
+
+    def run(first: Array) -> PyTree:
+        part = jax.tree.map(lambda a: jax.lax.dynamic_slice_in_dim(a, first, LANES, -1), per_cell)
+        return kernel(materialise(part))
+
+    parts = jax.lax.map(run, jnp.arange(0, count, LANES))
+    return jax.tree.map(lambda a: jnp.moveaxis(a, 0, -2).reshape(*a.shape[1:-1], count), parts)
 
 
 def map_cells(
@@ -44,7 +79,7 @@ def map_cells(
     compile-time constants. The last batch is padded with NaN, which a kernel treats as no data.
     """
     count = jax.tree.leaves(per_cell)[0].shape[-1]
-    size = 32768 if on_accelerator() else 1024
+    size = 32768 if on_accelerator() else 8 * LANES
     run = compiled(kernel, tuple(static))
 
     def batch(first: int) -> PyTree:

@@ -11,6 +11,8 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, ArrayLike, Complex, Float
 
+from mbpolinsar.numerics.batches import total
+
 Real = Float[ArrayLike, "..."]
 
 
@@ -42,8 +44,8 @@ class Split:
     def __add__(self, other: "Split | Real") -> "Split":
         if isinstance(other, Split):
             return Split(self.re + other.re, self.im + other.im)
-        total = self.re + other
-        return Split(total, jnp.broadcast_to(self.im, total.shape))
+        re = self.re + other
+        return Split(re, jnp.broadcast_to(self.im, re.shape))
 
     def __sub__(self, other: "Split | Real") -> "Split":
         return self + other * -1.0
@@ -80,7 +82,10 @@ class Split:
         return self.re * other.re + self.im * other.im
 
     def sum(self, axis: int | tuple[int, ...]) -> "Split":
-        return Split(self.re.sum(axis), self.im.sum(axis))
+        return Split(total(self.re, axis), total(self.im, axis))
+
+    def transpose(self, *axes: int) -> "Split":
+        return Split(self.re.transpose(axes), self.im.transpose(axes))
 
     def reshape(self, *shape: int) -> "Split":
         return Split(self.re.reshape(shape), self.im.reshape(shape))
@@ -98,10 +103,10 @@ def stack(items: list[Any], axis: int = 0) -> Any:
 
 def polynomial(x: Real, coefficients: list[float]) -> Float[Array, "..."]:
     """Sum of coefficients[n] x^n, unrolled so that it fuses with its neighbours."""
-    total = jnp.full_like(x, coefficients[-1])
+    value = jnp.full_like(x, coefficients[-1])
     for coefficient in coefficients[-2::-1]:
-        total = total * x + coefficient
-    return total
+        value = value * x + coefficient
+    return value
 
 
 _COSINE_SERIES = [(-1) ** n / math.factorial(2 * n) for n in range(7)]

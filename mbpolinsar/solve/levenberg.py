@@ -7,11 +7,10 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, ArrayLike, Bool, Float, Int, PyTree
 
-from mbpolinsar.numerics.batches import on_accelerator
+from mbpolinsar.numerics.batches import LANES, on_accelerator
 from mbpolinsar.numerics.matrices import diagonal, identity_like, solve_positive
 from mbpolinsar.numerics.split import select
 
-_LANES = 128  # problems iterated together on a CPU; their data stay in its cache
 _STEPS_PER_ROUND = 4
 
 Point = Float[Array, "parameter cell"]
@@ -101,7 +100,7 @@ def minimise(
         jnp.zeros(total, bool),
         jnp.zeros(total, jnp.int32),
     )
-    lanes = min(total, max(_LANES, total // 4) if on_accelerator() else _LANES)
+    lanes = min(total, max(LANES, total // 4) if on_accelerator() else LANES)
 
     def advance(state: _State, problem: tuple[PyTree, Point, Point]) -> _State:
         part, low, high = problem

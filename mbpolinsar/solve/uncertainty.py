@@ -10,7 +10,7 @@ Matrix = Float[Array, "parameter parameter cell"]
 
 
 def parameter_covariance(information: Matrix, span: Point, scatter: Matrix | None = None) -> Matrix:
-    """H^-1 for a Fisher information H, or the sandwich H^-1 K H^-1 given the gradient's covariance K.
+    """H^-1 for a Fisher information H, or H^-1 K H^-1 given the gradient's covariance K.
 
     Each parameter's bounds, `span` apart, count as a uniform prior of variance span^2 / 12. A
     parameter that the data do not determine then gets that variance rather than infinity.
@@ -18,10 +18,14 @@ def parameter_covariance(information: Matrix, span: Point, scatter: Matrix | Non
     eye = identity_like(information)
     scale = span[:, None] * span[None]
     scaled = information * scale
+    if scatter is not None:
+        # The cost may have any unit: rescale it so that H and K agree on average, as in a likelihood.
+        unit = (diagonal(scatter * scale).sum(0) + 1e-30) / (diagonal(scaled).sum(0) + 1e-30)
+        scaled, scatter = scaled / unit, scatter * scale / unit / unit
     prior = eye * (12 + 2 * jnp.finfo(scaled.dtype).eps * diagonal(scaled))
     inverse = solve_positive(scaled + prior, jnp.broadcast_to(eye, scaled.shape))
     if scatter is not None:
-        half = (inverse[:, :, None] * (scatter * scale + prior)[None]).sum(1)
+        half = (inverse[:, :, None] * (scatter + prior)[None]).sum(1)
         inverse = (half[:, :, None] * inverse[None]).sum(1)
     return inverse * scale
 

@@ -1,0 +1,86 @@
+"""Recognise cells without a canopy, where the two-layer model has nothing to separate.
+
+There every channel has the terrain's phase, and what coherence it lacks is noise: the same on all
+baselines. Equation 25 would explain that noise by a faint canopy of arbitrary height.
+"""
+
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array, Bool, Float
+
+from mbpolinsar.invert.canonical import Canonical
+from mbpolinsar.invert.coherence_cost import Problem, layers
+from mbpolinsar.invert.start_search import terrain_nodes, terrain_range
+from mbpolinsar.numerics.batches import materialise, total
+from mbpolinsar.numerics.split import Split, phasor
+
+_LEAST_COHERENCE = 0.75  # of the best channel; below it a phase says little about the ground
+_SIGNIFICANCE = 10.0  # drop in chi-square that a canopy must bring to be believed
+
+
+class BareGround(NamedTuple):
+    """The best surface without a canopy, and its cost in the terms of `coherence_cost`."""
+
+    terrain: Float[Array, " cell"]
+    cost: Float[Array, " cell"]
+    coherence: Float[Array, " cell"]
+
+    def explains(
+        self, canopy_cost: Float[Array, " cell"], tracks: int, channels: int
+    ) -> Bool[Array, " cell"]:
+        """Whether the fit with a canopy is not significantly better (an F-test)."""
+        margin = _SIGNIFICANCE / ((tracks - 1) * channels**2)
+        return (self.cost <= canopy_cost * (1 + margin) + 1e-8) & (
+            self.coherence > _LEAST_COHERENCE
+        )
+
+    def spreads(
+        self, kz: Float[Array, "track cell"], looks: Float[Array, " cell"]
+    ) -> tuple[Float[Array, " cell"], Float[Array, " cell"]]:
+        """Standard deviations (m) of height and terrain.
+
+        Terrain: the Cramer-Rao bound for equal coherence between all tracks. Height: that of the
+        uniform layer whose loss of coherence, (kz h)^2 / 24, equals the coherence's own scatter.
+        """
+        tracks, rho = len(kz), jnp.clip(self.coherence, 0.1, 1 - 1e-6)
+        lever = ((kz - kz.mean(0)) ** 2).sum(0)
+        terrain = (1 - rho) * (1 + (tracks - 1) * rho) / (2 * looks * tracks * rho**2 * lever)
+        height = 24 * (1 - rho**2) / jnp.sqrt(2 * looks) / (kz.max(0) - kz.min(0)) ** 2
+        return jnp.sqrt(height), jnp.sqrt(terrain)
+
+
+def fit_bare_ground(problem: Problem) -> BareGround:
+    """Fit Pi_ij = gamma_g(z) R, with any Hermitian R, by a scan along z and Newton's method."""
+    data = problem.data
+    surface = materialise(layers(problem.search.model.replace(ground_height=0.0), data).ground)
+    size = total(surface.power())
+    lowest, highest = terrain_range(problem)
+
+    def turned(data: Canonical, terrain: Array) -> Split:
+        return data.pairs * materialise((phasor(data.kz * terrain) * surface).conj())
+
+    channels = data.channels()
+    count, node = terrain_nodes(problem)
+
+    def scan(index: Array, best: tuple[Array, Array]) -> tuple[Array, Array]:
+        score = total(jnp.maximum(total(turned(channels, node(index)).re, 1), 0.0) ** 2)
+        better = (score > best[0]) & (index < count)
+        return jnp.where(better, score, best[0]), jnp.where(better, node(index), best[1])
+
+    def refine(_: Array, terrain: Array) -> Array:
+        aligned = materialise(turned(channels, terrain))
+        coherence = jnp.clip(total(aligned.re, 1) / size, 0.0, 1.0)
+        weight = coherence / (1.001 - coherence**2)
+        slope = total(weight * total(aligned.im * data.kz, 1))
+        curvature = total(weight * coherence) * total(data.kz**2) + 1e-12
+        return jnp.clip(terrain + slope / curvature, lowest, highest)
+
+    start = (jnp.full_like(lowest, -1.0), lowest)
+    _, terrain = jax.lax.fori_loop(0, count.max().astype(int), scan, start)
+    terrain = jax.lax.fori_loop(0, 3, refine, jax.lax.stop_gradient(terrain))
+    aligned = materialise(turned(data, terrain))
+    level = total(aligned.re, 1) / size
+    misfit = data.pairs - materialise(phasor(data.kz * terrain) * surface) * level[:, None]
+    return BareGround(terrain, total(total(misfit.power(), 1)) / 2, level[data.diagonal].max(0))

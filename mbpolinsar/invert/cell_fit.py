@@ -1,0 +1,79 @@
+"""The outcome of a two-layer fit in each cell, and its translation into a result's variables."""
+
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Bool, Complex, Float, Int8
+
+from mbpolinsar.invert.search import Search
+from mbpolinsar.invert.status import Status
+from mbpolinsar.invert.tile import Variable
+from mbpolinsar.models import TwoLayer
+from mbpolinsar.solve.levenberg import Point
+
+
+class CellFit(NamedTuple):
+    """Every parameter's value and standard deviation (0 if fixed), and the separated layers.
+
+    `residual` is the RMS difference between the elements of the measured and modelled Pi_ij.
+    """
+
+    values: dict[str, Float[Array, "*cells"]]
+    std: dict[str, Float[Array, "*cells"]]
+    t_ground: Complex[Array, "..."]
+    t_volume: Complex[Array, "..."]
+    residual: Float[Array, "*cells"]
+    status: Int8[Array, "*cells"]
+    information_criterion: Float[Array, "*cells"] | None = None
+
+    def without_unusable(self) -> "CellFit":
+        """NaN wherever the status says that there is no estimate."""
+        unusable = (self.status == Status.NO_DATA) | (self.status == Status.TOO_FEW_LOOKS)
+        masked = jax.tree.map(lambda leaf: jnp.where(unusable, jnp.nan, leaf), self)
+        return masked._replace(status=self.status)
+
+    def variables(self, model: TwoLayer) -> dict[str, Variable]:
+        """The variables of a result, with the units that `model` declares."""
+        found = {}
+        for name, parameter in model.parameters().items():
+            description = parameter.description or name.replace("_", " ")
+            found[name] = Variable(np.asarray(self.values[name]), parameter.units, description)
+            found[f"{name}_std"] = Variable(
+                np.asarray(self.std[name]), parameter.units, f"standard deviation of {name}"
+            )
+        others = {
+            "t_ground": "polarimetric matrix of the ground, reference track",
+            "t_volume": "polarimetric matrix of the volume, reference track",
+            "residual": "RMS misfit of the whitened interferometric matrices",
+            "status": "quality of the estimate",
+            "information_criterion": "Bayesian information criterion, lower is better",
+        }
+        for name, description in others.items():
+            if (values := getattr(self, name)) is not None:
+                found[name] = Variable(np.asarray(values), "1", description)
+        return found
+
+
+def named(
+    search: Search[TwoLayer], x: Point, std: Point
+) -> tuple[dict[str, Array], dict[str, Array]]:
+    """Values and standard deviations of all parameters, from those of the free ones."""
+    values = {name: jnp.asarray(value) for name, value in search.at(x).values().items()}
+    spreads = {name: jnp.zeros_like(x[0]) for name in values}
+    return values, spreads | {name: std[row] for row, name in enumerate(search.names)}
+
+
+def at_range_limit(search: Search[TwoLayer], x: Point) -> Bool[Array, " cell"]:
+    """Whether height or terrain ended on a bound, other than a height of zero.
+
+    Other parameters do not count: zero extinction or noise is an ordinary answer.
+    """
+    hit = jnp.zeros(x.shape[1:], bool)
+    for row, name in enumerate(search.names):
+        lower, upper = search.lower[row], search.upper[row]
+        if name in ("height", "ground_height"):
+            low = (x[row] <= lower) & ((lower > 0) | (name != "height"))
+            hit |= (low | (x[row] >= upper)) & (upper > lower)
+    return hit

@@ -1,0 +1,42 @@
+"""What speckle does to the least-squares fit of eq. 25: its residual and its parameters' scatter."""
+
+import jax.numpy as jnp
+from jaxtyping import Array, Bool, Float
+
+from mbpolinsar.invert.canonical import Canonical, track_matrix
+from mbpolinsar.numerics.batches import materialise, total
+from mbpolinsar.numerics.split import Split
+
+_TOLERATED_MISFIT = 0.15  # RMS coherence error per channel beyond what speckle explains
+
+
+def gradient_covariance(
+    jacobian: Split, coherences: Split, looks: Float[Array, " cell"]
+) -> Float[Array, "parameter parameter cell"]:
+    """Covariance of the cost's gradient, from each canonical channel's Wishart statistics.
+
+    `jacobian` is (parameter, channel, pair, cell) and `coherences` (channel, pair, cell). A gradient
+    is sum tr(A dC) over channels, and cov(tr(A dC), tr(B dC)) = tr(A C B C) / looks. A's diagonal
+    accounts for normalising each track by its own sample power.
+    """
+    sample = materialise(track_matrix(coherences.transpose(1, 0, 2), 1.0))[:, :, None]
+    weight = materialise(track_matrix(jacobian.transpose(2, 0, 1, 3) * 0.5, 0.0))
+    normalisation = total(weight.dot(sample), 1)
+    product = materialise(weight @ sample - sample * normalisation[:, None])
+    transposed = materialise(product.adjoint())
+    traces = total(product[:, :, :, None].dot(transposed[:, :, None]), 0)
+    return total(total(traces, 0), 2) / looks
+
+
+def poor_fit(
+    cost: Float[Array, " cell"], data: Canonical, looks: Float[Array, " cell"]
+) -> Bool[Array, " cell"]:
+    """Whether a `coherence_cost` is well above what speckle alone would leave.
+
+    Element (k, l) of a whitened pair has variance (1 - 3/4 (c_k + c_l) + c_k c_l / 2) / looks,
+    where c is a canonical channel's squared coherence.
+    """
+    channels = data.channels().pairs.power()
+    count, power = len(channels), total(channels)
+    expected = total(count**2 - 1.5 * count * power + power**2 / 2) / looks
+    return 2 * cost > 2 * jnp.maximum(expected, 0.0) + count * len(data.kz) * _TOLERATED_MISFIT**2
