@@ -1,0 +1,101 @@
+"""The pieces from which figures of maps are put together."""
+
+import math
+from collections.abc import Callable, Sequence
+from functools import partial
+
+import numpy as np
+import xarray as xr
+from matplotlib import colormaps
+from matplotlib.axes import Axes
+from matplotlib.figure import Figure
+from matplotlib.image import AxesImage
+from matplotlib.ticker import MaxNLocator
+
+from mbpolinsar.errors import InputError
+from mbpolinsar.stack.lazy import IMAGE
+
+Panel = Callable[[Axes], object]
+Limits = tuple[float, float]
+
+_LARGEST_SIDE = 500  # cells; a panel has fewer pixels than this
+_PANEL_WIDTH = 3.5  # inches
+
+
+class Grid:
+    """The maps of a dataset, thinned so that a scene of any size is quick to read and draw."""
+
+    def __init__(self, dataset: xr.Dataset) -> None:
+        if not set(IMAGE) <= set(dataset.dims):
+            source = dataset.encoding.get("source", "The dataset")
+            raise InputError(f"{source} holds no maps over azimuth and range to plot.")
+        self.rows, self.columns = (dataset.sizes[dim] for dim in IMAGE)
+        self._steps = {
+            dim: slice(None, None, math.ceil(dataset.sizes[dim] / _LARGEST_SIDE)) for dim in IMAGE
+        }
+        # Panels keep the scene's proportions, unless it is a narrow strip.
+        self.box_aspect = float(np.clip(self.rows / self.columns, 0.5, 1.5))
+
+    def read(self, variable: xr.DataArray) -> np.ndarray:
+        """Thinned values, azimuth and range first; a constant is spread over the grid."""
+        thinned = variable.variable.isel(self._steps, missing_dims="ignore").compute()
+        sizes = {
+            dim: len(range(size)[self._steps[dim]])
+            for dim, size in zip(IMAGE, (self.rows, self.columns), strict=True)
+        }
+        return thinned.set_dims(sizes | dict(thinned.sizes)).values
+
+    def show(self, values: np.ndarray, title: str, axes: Axes, **style: object) -> AxesImage:
+        """Draw thinned values or colours over the full grid's cell numbers."""
+        extent = (-0.5, self.columns - 0.5, self.rows - 0.5, -0.5)
+        options: dict = {"extent": extent, "aspect": "auto", "interpolation": "nearest", **style}
+        axes.set_title(title, parse_math=False)
+        axes.set(xlabel="range", ylabel="azimuth")
+        for axis in (axes.xaxis, axes.yaxis):
+            axis.set_major_locator(MaxNLocator(4, integer=True, min_n_ticks=1))
+        return axes.imshow(values, **options)
+
+    def colour_panel(self, colours: np.ndarray, title: str) -> Panel:
+        return partial(self.show, colours, title)
+
+    def map_panel(
+        self, values: np.ndarray, title: str, colours: str = "viridis", limits: Limits | None = None
+    ) -> Panel:
+        """A map with a colour bar. Cells without a value are grey."""
+        low, high = limits or robust_limits(values)
+
+        def draw(axes: Axes) -> None:
+            palette = colormaps[colours].with_extremes(bad="0.8")
+            image = self.show(values, title, axes, cmap=palette, vmin=low, vmax=high)
+            axes.figure.colorbar(image, cax=axes.inset_axes((1.03, 0, 0.04, 1)))
+
+        return draw
+
+    def figure(self, panels: Sequence[Panel], columns: int, title: str | None = None) -> Figure:
+        """The panels in rows of `columns`."""
+        columns = min(columns, len(panels))
+        rows = math.ceil(len(panels) / columns)
+        height = rows * (0.74 * _PANEL_WIDTH * self.box_aspect + 0.8) + 0.3 * bool(title)
+        figure = Figure((columns * _PANEL_WIDTH, height), layout="constrained")
+        for number, panel in enumerate(panels, 1):
+            axes = figure.add_subplot(rows, columns, number, box_aspect=self.box_aspect)
+            panel(axes)
+            axes.title.set_fontsize(11)
+        if title:
+            figure.suptitle(title, parse_math=False)
+        return figure
+
+
+def robust_limits(*maps: np.ndarray) -> Limits:
+    """A colour range that a few wild cells do not stretch."""
+    values = np.concatenate([values[np.isfinite(values)] for values in maps])
+    low, high = np.percentile(values, [1, 99]) if values.size else (0.0, 1.0)
+    margin = 0.0 if high - low > 1e-6 * abs(high) else 0.1 * abs(high) or 0.5
+    return float(low - margin), float(high + margin)
+
+
+def label(variable: xr.DataArray, name: str | None = None) -> str:
+    """A name with the variable's units."""
+    name = name or str(variable.name).replace("_", " ").capitalize()
+    units = variable.attrs.get("units", "1")
+    return name if units in ("1", "") else f"{name} ({units})"
