@@ -134,7 +134,7 @@ class Product:
         given = [in_unit(f"kz of {t.name}", t.kz, "rad/m") for t in tracks if t.kz is not None]
         lacking = [track.name for track in tracks if track.kz is None]
         # Only the reference may go without; if another track is at zero, that is the reference.
-        has_reference = len(given) > 1 and any(not sample(kz).any() for kz in given)
+        has_reference = len({bool(sample(kz).any()) for kz in given}) > 1
         if len(lacking) > 1 or (lacking and has_reference):
             raise InputError(f"{self.source}: kz is missing for {', '.join(lacking)}. {remedy}")
         if lacking:

@@ -60,12 +60,17 @@ def open_stack(path: str | PathLike[str]) -> xr.Dataset:
         raise
 
 
+def sources(dataset: xr.Dataset) -> list[str | None]:
+    """The files that a dataset was read from, which no output may replace."""
+    return [dataset.encoding.get("source"), *dataset.encoding.get("inputs", ())]
+
+
 def write_dataset(dataset: xr.Dataset, path: str | PathLike[str], overwrite: bool = False) -> None:
     """Write a stack or a result: as Zarr if `path` ends in .zarr, otherwise as NetCDF-4.
 
     Lazy variables are streamed block by block. `path` appears only once it is complete.
     """
-    inputs = [dataset.encoding.get("source"), *dataset.encoding.get("inputs", ())]
+    inputs = sources(dataset)
     as_zarr = Path(path).suffix.lower() == ".zarr"
     # A shallow copy, since Dataset.drop_encoding would load file-backed variables.
     dataset = dataset.copy().assign_attrs(format_version=FORMAT_VERSION)

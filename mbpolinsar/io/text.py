@@ -31,16 +31,15 @@ def read_text(
     if not path.is_file():
         cause = "is not a file" if path.exists() else "does not exist"
         raise InputError(f"{path} {cause}. Check the path.")
-    try:
-        with path.open("rb") as file:
-            raw = file.read(limit + 1)
-    except OSError as error:
-        raise InputError(f"{path} cannot be read: {error.strerror}.") from None
-    if len(raw) > limit:
+    if path.stat().st_size > limit:
         raise InputError(
             f"{path} exceeds the limit of {limit / 2**20:g} MiB for a text file of this kind. "
             "Check that it is the right file."
         )
+    try:
+        raw = path.read_bytes()
+    except OSError as error:
+        raise InputError(f"{path} cannot be read: {error.strerror}.") from None
     try:
         text = raw.decode(_encoding(raw))
     except UnicodeDecodeError as error:

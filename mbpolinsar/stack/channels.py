@@ -2,7 +2,6 @@
 
 from collections.abc import Iterable, Sequence
 from functools import partial
-from itertools import combinations
 
 import numpy as np
 import xarray as xr
@@ -58,9 +57,7 @@ def canonical_slc(slc: xr.Variable, pol: Iterable[object]) -> tuple[xr.Variable,
         raise InputError(f"slc has dimensions {slc.dims}. Name them {order}, in any order.")
     labels = channel_labels(pol)
     slc = as_complex("slc", slc, order)
-    values = sample(slc, rows=3)
-    _refuse_copies("Tracks", [str(index) for index in range(len(values))], values)
-    _refuse_copies("Channels", labels, values.swapaxes(0, 1))
+    _refuse_copies(np.nan_to_num(sample(slc, rows=3)), labels)
     kept = _kept_channels(labels)
     if kept == labels:
         return slc, kept
@@ -69,14 +66,17 @@ def canonical_slc(slc: xr.Variable, pol: Iterable[object]) -> tuple[xr.Variable,
     return lazy_apply(merge, slc, dtype=np.complex64, consumes=["pol"], produces=sizes), kept
 
 
-def _refuse_copies(kind: str, names: Sequence[str], values: np.ndarray) -> None:
-    values = np.nan_to_num(values)
-    for (one, first), (other, second) in combinations(zip(names, values, strict=True), 2):
-        # Empty or constant images are equal by accident; HV and VH are by reciprocity.
-        if {one, other} != {"HV", "VH"} and (first == second).all() and np.unique(first).size > 8:
+def _refuse_copies(samples: np.ndarray, labels: Sequence[str]) -> None:
+    seen: dict[bytes, tuple[int, str]] = {}
+    for track, index in np.ndindex(samples.shape[:2]):
+        values, label = samples[track, index], labels[index]
+        first_track, first_label = seen.setdefault(values.tobytes(), (track, label))
+        # HV equals VH by reciprocity, and empty or constant images equal each other by accident.
+        is_copy = first_track != track or first_label not in (label, label[::-1])
+        if is_copy and np.unique(values).size > 8:
             raise InputError(
-                f"{kind} {one} and {other} hold the same samples: one is duplicated. "
-                "Check that no file was given twice."
+                f"{first_label} of track {first_track} and {label} of track {track} hold the same "
+                "samples, so a track or channel is duplicated. Check that no file was given twice."
             )
 
 

@@ -110,8 +110,7 @@ def _apply(
         exclude_dims=set(consumes),
         keep_attrs=False,
         dask="parallelized",
-        output_dtypes=[dtype],
-        dask_gufunc_kwargs={"output_sizes": produces},
+        dask_gufunc_kwargs={"output_sizes": produces, "meta": np.empty((0,) * len(dims), dtype)},
     )
     return result.transpose(*dims).astype(dtype, copy=False)
 

@@ -1,6 +1,7 @@
 """Check a stack and bring it to the one layout that everything downstream expects."""
 
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
+from contextlib import contextmanager
 from typing import Any
 
 import numpy as np
@@ -32,14 +33,21 @@ def normalise_stack(dataset: xr.Dataset) -> xr.Dataset:
     """
     if not isinstance(dataset, xr.Dataset):
         raise InputError(f"A stack is an xarray.Dataset, not {type(dataset).__name__}.")
-    try:
+    with about(dataset):
         stack = _normalised(_renamed(dataset))
-    except InputError as error:
-        source = dataset.encoding.get("source")
-        raise InputError(f"{source}: {error}" if source else str(error)) from None
     stack.encoding = dict(dataset.encoding)
     stack.set_close(dataset.close)
     return stack
+
+
+@contextmanager
+def about(dataset: xr.Dataset) -> Iterator[None]:
+    """Put the name of the dataset's file, if it has one, before any `InputError` raised within."""
+    try:
+        yield
+    except InputError as error:
+        source = dataset.encoding.get("source")
+        raise InputError(f"{source}: {error}" if source else str(error)) from None
 
 
 def _renamed(dataset: xr.Dataset) -> xr.Dataset:

@@ -6,7 +6,7 @@ import numpy as np
 import xarray as xr
 
 from mbpolinsar.errors import InputError
-from mbpolinsar.stack.lazy import lazy_apply
+from mbpolinsar.stack.lazy import IMAGE, lazy_apply
 
 _FILL_ATTRIBUTES = ("_FillValue", "missing_value", "nodata")
 _COMPLEX_FIELDS = (("r", "i"), ("re", "im"), ("real", "imag"), ("real", "imaginary"))
@@ -29,27 +29,29 @@ _UNITS = {
 }
 
 
-def unit_factor(name: str, stored: object, unit: str) -> float:
-    """The factor from the `stored` unit of the quantity `name` to `unit` (rad, m or rad/m)."""
+def in_unit(name: str, variable: xr.Variable, unit: str) -> xr.Variable:
+    """`decoded(variable)` in `unit` (rad, m or rad/m), converted from its `units` attribute."""
+    stored = variable.attrs.get("units", unit)
     spelling = str(stored).lower().replace(" ", "") or unit
     if spelling not in _UNITS[unit]:
         raise InputError(f"The units '{stored}' of {name} are not understood. Give it in {unit}.")
-    return _UNITS[unit][spelling]
+    result = decoded(name, variable, _UNITS[unit][spelling])
+    result.attrs["units"] = unit
+    return result
 
 
-def in_unit(name: str, variable: xr.Variable, unit: str) -> xr.Variable:
-    """A real `variable` in `unit`, with NaN for its fill value and dimensions in stack order."""
+def decoded(name: str, variable: xr.Variable, factor: float = 1.0) -> xr.Variable:
+    """A real `variable` times `factor`, with NaN for its fill and dimensions in stack order."""
     if variable.dtype.kind not in "fiu":
         raise InputError(f"{name} must hold real numbers, not {variable.dtype}.")
-    factor = unit_factor(name, variable.attrs.get("units", unit), unit)
-    decode = partial(_scaled, factor=factor, fills=_fills(variable))
-    order = [dim for dim in ("track", "azimuth", "range") if dim in variable.dims]
+    order = [dim for dim in ("track", *IMAGE) if dim in variable.dims]
     as_is = factor == 1 and not _fills(variable) and variable.dtype.kind == "f"
     if as_is and list(variable.dims) == order:
         result = variable.copy(deep=False)
     else:
+        decode = partial(_scaled, factor=factor, fills=_fills(variable))
         result = lazy_apply(decode, variable, dtype=np.result_type(variable.dtype, np.float32))
-    result.attrs = without_fill(variable.attrs) | {"units": unit}
+    result.attrs = {k: v for k, v in variable.attrs.items() if k not in _FILL_ATTRIBUTES}
     return result
 
 
@@ -96,8 +98,3 @@ def _fills(variable: xr.Variable) -> list[complex]:
     values = [np.ravel(declared[key]) for key in _FILL_ATTRIBUTES if key in declared]
     numbers = [v.tolist()[0] if v.dtype.names else v for v in values if v.dtype.kind in "iufcV"]
     return [complex(fill) for group in numbers for fill in group if np.isfinite(fill) and fill]
-
-
-def without_fill(attributes: dict) -> dict:
-    """`attributes` less those that declare a fill value."""
-    return {key: value for key, value in attributes.items() if key not in _FILL_ATTRIBUTES}

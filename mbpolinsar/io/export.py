@@ -1,0 +1,156 @@
+"""Results for other programs: GeoTIFF and ENVI layers, and PolSARpro T3 folders."""
+
+import re
+from collections.abc import Sequence
+from os import PathLike
+from pathlib import Path
+
+import numpy as np
+import xarray as xr
+
+from mbpolinsar.errors import InputError, unknown_name
+from mbpolinsar.io.atomic import check_output, replacing
+from mbpolinsar.io.gdal import open_raster, require_rasterio
+from mbpolinsar.io.maps import Grid, image_of, map_grid, own_grid
+from mbpolinsar.io.native import sources
+from mbpolinsar.io.polsarpro import element_files
+from mbpolinsar.stack.lazy import IMAGE
+from mbpolinsar.stack.normalise import about
+
+_SUFFIXES = {"geotiff": ".tif", "envi": ".bin"}
+_MATRICES = {"t_ground": "ground", "t_volume": "volume"}
+_NO_FLAG = 255
+
+
+def export_layers(
+    result: xr.Dataset,
+    path: str | PathLike[str],
+    *,
+    layers: Sequence[str] = (),
+    format: str = "geotiff",
+    geocode: bool = True,
+    crs: str | None = None,
+    resolution: float | None = None,
+    overwrite: bool = False,
+) -> list[Path]:
+    """Write layers as one raster each in the folder `path`, and return the rasters' paths.
+
+    Args:
+        result: The result of a fit, or any dataset with (azimuth, range) layers.
+        path: A folder; or a .tif file, which takes one layer (by default `height`).
+        layers: Names of the layers. By default, every real-valued image.
+        format: "geotiff" or "envi".
+        geocode: Resample a radar-geometry image to a map, if it has latitude and longitude.
+        crs: The map's coordinate system. By default the image's own, or EPSG:4326.
+        resolution: The map's pixel size in metres. By default, about that of a cell.
+        overwrite: Replace an earlier export.
+    """
+    path, format = Path(path), format.lower()
+    if format not in _SUFFIXES:
+        raise unknown_name("format", format, _SUFFIXES)
+    single = path.suffix.lower() in (".tif", ".tiff")
+    check_output(path, overwrite, sources(result))
+    with about(result):
+        available = image_layers(result)
+        names = list(dict.fromkeys(layers)) or (["height"] if single else available)
+        for name in set(names) - set(available):
+            raise unknown_name("layer", name, available)
+        if single and (len(names) > 1 or format != "geotiff"):
+            raise InputError(f"{path} can hold one GeoTIFF layer. Give a folder as the output.")
+        if not geocode and (crs or resolution):
+            raise InputError("--radar-geometry excludes --crs and --resolution.")
+        grid = map_grid(result, crs, resolution) if geocode else own_grid(result)
+    files = [Path(name + _SUFFIXES[format]) for name in names]
+    with replacing(path, overwrite, sources(result)) as temporary:
+        if not single:
+            temporary.mkdir()
+        for name, file in zip(names, files, strict=True):
+            target = temporary if single else temporary / file
+            _write_layer(target, name, image_of(result, name), result[name].attrs, grid)
+    return [path] if single else [path / file for file in files]
+
+
+def image_layers(dataset: xr.Dataset) -> list[str]:
+    """The names of the real-valued (azimuth, range) variables, of which there must be some."""
+    names = [
+        str(name)
+        for name, layer in dataset.data_vars.items()
+        if set(layer.dims) == set(IMAGE) and layer.dtype.kind in "biuf"
+    ]
+    if not names:
+        raise InputError("It has no (azimuth, range) layer. Give the result of `mbpolinsar fit`.")
+    return names
+
+
+def _write_layer(path: Path, name: str, image: np.ndarray, attributes: dict, grid: Grid) -> None:
+    if image.dtype.kind == "b" or "flag_values" in attributes:
+        image, fill = image.astype(np.uint8), float(_NO_FLAG)
+    else:
+        image, fill = image.astype(np.float64 if name.endswith("itude") else np.float32), np.nan
+    _write_raster(path, name, grid.resample(image, fill), grid, fill, attributes)
+
+
+def _write_raster(
+    path: Path, name: str, image: np.ndarray, grid: Grid, fill: float | None, attributes: dict
+) -> None:
+    is_envi = path.suffix == _SUFFIXES["envi"]
+    options = (
+        {"driver": "ENVI", "suffix": "ADD"}
+        if is_envi
+        else {"driver": "GTiff", "compress": "deflate", "tiled": True, "bigtiff": "if_safer"}
+    )
+    height, width = image.shape
+    layout = {"height": height, "width": width, "count": 1, "dtype": image.dtype.name}
+    place = {"crs": grid.crs, "transform": grid.transform, "nodata": fill}
+    with (
+        require_rasterio().Env(GDAL_PAM_ENABLED=False),
+        open_raster(path, "w", **layout, **place, **options) as raster,
+    ):
+        raster.write(image, 1)
+        raster.set_band_description(1, name)
+        raster.set_band_unit(1, str(attributes.get("units", "")))
+        raster.update_tags(1, **{key: str(value) for key, value in attributes.items()})
+    if is_envi:
+        # GDAL describes the file by its path, which is a temporary one.
+        header = path.with_name(f"{path.name}.hdr")
+        described = b"description = {\n" + path.name.encode() + b"}\nsamples"
+        pattern = rb"(?s)description = \{.*?\}\nsamples"
+        header.write_bytes(re.sub(pattern, lambda _: described, header.read_bytes(), count=1))
+
+
+def export_t3(
+    result: xr.Dataset, path: str | PathLike[str], *, overwrite: bool = False
+) -> list[Path]:
+    """Write `t_ground` and `t_volume` as the PolSARpro folders `path`/ground/T3 and volume/T3.
+
+    They keep the result's grid. Cells without an estimate are 0, and so marked in the mask.
+    """
+    with about(result):
+        if any(name not in result or result[name].sizes.get("row") != 3 for name in _MATRICES):
+            raise InputError(
+                "It has no 3 x 3 t_ground and t_volume. Fit a quad-pol stack with a method that "
+                "separates them, such as two-layer."
+            )
+        grid = own_grid(result)
+    rows, columns = (result.sizes[dim] for dim in IMAGE)
+    settings = {"Nrow": rows, "Ncol": columns, "PolarCase": "monostatic", "PolarType": "full"}
+    config = "---------\n".join(f"{key}\n{value}\n" for key, value in settings.items())
+    with replacing(path, overwrite, sources(result)) as temporary:
+        for name, part in _MATRICES.items():
+            folder = temporary / part / "T3"
+            folder.mkdir(parents=True)
+            (folder / "config.txt").write_text(config, newline="\n")
+            _write_elements(folder, result[name], grid)
+    return [Path(path) / part / "T3" for part in _MATRICES.values()]
+
+
+def _write_elements(folder: Path, matrix: xr.DataArray, grid: Grid) -> None:
+    def element(row: int, column: int) -> np.ndarray:
+        return matrix.isel(row=row, col=column).compute().transpose(*IMAGE).values
+
+    power = sum(element(index, index).real for index in range(3))
+    valid = np.isfinite(power) & (power > 0)
+    _write_raster(folder / "mask_valid_pixels.bin", "mask", np.float32(valid), grid, None, {})
+    for name, (row, column, unit) in element_files(3).items():
+        image = np.where(valid, (element(row, column) / unit).real, 0).astype(np.float32)
+        _write_raster(folder / name, name, image, grid, None, {})

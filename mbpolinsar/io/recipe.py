@@ -1,0 +1,33 @@
+"""Recipes as TOML: read from a file or from a result, and written for a result's attributes."""
+
+import tomllib
+from os import PathLike
+from pathlib import Path
+from typing import Any
+
+import tomli_w
+
+from mbpolinsar.errors import InputError
+from mbpolinsar.io.native import open_dataset
+from mbpolinsar.io.text import read_toml
+from mbpolinsar.recipe import Recipe
+
+
+def read_recipe(path: str | PathLike[str]) -> Recipe:
+    """The recipe in a TOML file, or the one that made a result (.nc or .zarr)."""
+    if Path(path).suffix.lower() not in (".nc", ".zarr"):
+        return Recipe.of(read_toml(path), str(path))
+    with open_dataset(path) as result:
+        try:
+            return Recipe.of(tomllib.loads(str(result.attrs["recipe"])), str(path))
+        except (KeyError, tomllib.TOMLDecodeError):
+            raise InputError(f"{path} holds no recipe. Give a TOML file or a result.") from None
+
+
+def recipe_text(recipe: Recipe) -> str:
+    """Every setting of `recipe` that has a value, defaults included, as TOML."""
+    settings: dict[str, Any] = recipe.model_dump(mode="json", exclude_none=True)
+    if recipe.model is not None:
+        # TOML cannot hold the object. Its name makes a rerun ask for it, not fit another model.
+        settings["model"] = type(recipe.model).__name__
+    return tomli_w.dumps(settings)
