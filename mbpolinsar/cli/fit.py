@@ -1,0 +1,182 @@
+"""`mbpolinsar fit`."""
+
+import time
+import tomllib
+from pathlib import Path
+from typing import Annotated, Any
+
+import typer
+
+from mbpolinsar.errors import InputError
+
+
+def _option(panel: str, metavar: str | None, text: str, *names: str) -> Any:
+    return typer.Option(
+        *names, metavar=metavar, help=text, rich_help_panel=panel, show_default=False
+    )
+
+
+_CELLS, _MODEL, _PAIR, _RUN = "Cells", "Model", "Single-baseline methods", "Running"
+
+
+def command(
+    stack: Annotated[Path, typer.Argument(help="The stack (.nc or .zarr).")],
+    output: Annotated[Path, typer.Option("--output", "-o", help="The result (.nc or .zarr).")],
+    method: Annotated[
+        str | None, typer.Option(metavar="NAME", help="auto (default), two-layer, three-stage, ...")
+    ] = None,
+    recipe: Annotated[
+        Path | None, typer.Option(help="Settings: a TOML file, or a result. Flags override it.")
+    ] = None,
+    assignments: Annotated[
+        list[str] | None,
+        typer.Option("--set", metavar="KEY=VALUE", help="Any other key of a recipe. Repeatable."),
+    ] = None,
+    overwrite: Annotated[
+        bool, typer.Option("--overwrite", help="Replace the output if it exists.")
+    ] = False,
+    window: Annotated[
+        str | None, _option(_CELLS, "AxR", "Averaging window: 15x15, or 1x1 for covariances.")
+    ] = None,
+    stride: Annotated[str | None, _option(_CELLS, "AxR", "Output step: 1x1 by default.")] = None,
+    looks: Annotated[
+        float | None, _option(_CELLS, "N", "Independent looks of a window; else estimated.")
+    ] = None,
+    flip_kz: Annotated[
+        bool | None, _option(_CELLS, None, "Negate kz.", "--flip-kz/--no-flip-kz")
+    ] = None,
+    calibrate: Annotated[
+        str | None, _option(_CELLS, "none|offset|ramp", "Remove each track's phase error.")
+    ] = None,
+    profile: Annotated[
+        str | None, _option(_MODEL, "NAME", "Volume profile: exponential, gaussian, uniform, ...")
+    ] = None,
+    decorrelation: Annotated[
+        str | None, _option(_MODEL, "LIST", "Any of noise,range,temporal,motion; or none.")
+    ] = None,
+    extinction: Annotated[float | None, _option(_MODEL, "DB_PER_M", "Fix the extinction.")] = None,
+    terrain_std: Annotated[
+        float | None, _option(_MODEL, "M", "Uncertainty of the stack's ground_height.")
+    ] = None,
+    parameter: Annotated[
+        list[str] | None,
+        _option(_MODEL, "NAME=VALUE", "Fix to a number or a map, or bound: LOW:HIGH. Repeatable."),
+    ] = None,
+    pair: Annotated[
+        str | None, _option(_PAIR, "I,J", "The two tracks, counted from 0; or best.")
+    ] = None,
+    volume_channel: Annotated[
+        str | None, _option(_PAIR, "NAME", "The channel with least ground, such as HV.")
+    ] = None,
+    ground_channel: Annotated[
+        str | None, _option(_PAIR, "NAME", "The channel with most ground, such as HH-VV.")
+    ] = None,
+    median: Annotated[
+        int | None, _option(_PAIR, "CELLS", "Side of a median filter on the ground phase.")
+    ] = None,
+    epsilon: Annotated[
+        float | None, _option(_PAIR, "X", "Weight of the sinc height in phase-amplitude.")
+    ] = None,
+    sublooks: Annotated[int | None, _option(_PAIR, "N", "Azimuth sublooks to form.")] = None,
+    tile: Annotated[str | None, _option(_RUN, "AxR", "Cells per tile; else chosen to fit.")] = None,
+    workers: Annotated[
+        int | None, _option(_RUN, "N", "Tiles at a time; else one per core.")
+    ] = None,
+    memory: Annotated[str | None, _option(_RUN, "SIZE", "Memory budget: 2GiB by default.")] = None,
+    device: Annotated[str | None, _option(_RUN, "NAME", "cpu, gpu, or one such as gpu:1.")] = None,
+    scheduler: Annotated[
+        str | None, _option(_RUN, "ADDRESS", "Fit the tiles on this dask.distributed cluster.")
+    ] = None,
+) -> None:
+    """Estimate forest height and terrain. Repeat an interrupted command to resume it."""
+    from mbpolinsar.cli.report import fit_summary
+    from mbpolinsar.pipeline import fit
+    from mbpolinsar.pipeline.checkpoint import work_folder
+    from mbpolinsar.pipeline.devices import keep_compiled_kernels
+    from mbpolinsar.pipeline.progress import Meter, displayed
+    from mbpolinsar.pipeline.settings import merged_settings
+
+    flags = {
+        "method": method,
+        "window": window,
+        "stride": stride,
+        "tile": tile,
+        "looks": looks,
+        "flip_kz": flip_kz,
+        "calibrate": calibrate,
+        "profile": profile,
+        "decorrelation": None if decorrelation is None else _names(decorrelation),
+        "extinction": extinction,
+        "terrain_std": terrain_std,
+        "parameters": {k: _constraint(v) for k, v in _pairs("--parameter", parameter).items()},
+        "pair": pair,
+        "volume_channel": volume_channel,
+        "ground_channel": ground_channel,
+        "median": median,
+        "epsilon": epsilon,
+        "sublooks": sublooks,
+    }
+    others = {key: _toml_value(text) for key, text in _pairs("--set", assignments).items()}
+    if recipe is not None and recipe.resolve() == output.resolve() and recipe.suffix == ".toml":
+        raise InputError(f"Writing {output} would replace the recipe. Choose another name.")
+    settings = merged_settings(merged_settings(recipe, others), flags)
+    keep_compiled_kernels()
+    meter, start = Meter(), time.monotonic()
+    try:
+        with displayed(meter) as report:
+            result = fit(
+                stack,
+                settings,
+                output=output,
+                overwrite=overwrite,
+                workers=workers,
+                memory=memory,
+                device=device,
+                scheduler=scheduler,
+                progress=report,
+            )
+    except KeyboardInterrupt:
+        kept = " Repeat the command to resume." if work_folder(output).exists() else ""
+        typer.echo(f"Interrupted.{kept}", err=True)
+        raise typer.Exit(130) from None
+    with result:
+        print(fit_summary(result))
+        resumed = f", {meter.resumed:,} cells resumed" if meter.resumed else ""
+        print(
+            f"Wrote {output} in {time.monotonic() - start:.1f} s "
+            f"({meter.rate:,.0f} cells/s{resumed}). Device: {result.attrs['device']}."
+        )
+
+
+def _names(text: str) -> list[str]:
+    return [] if text.strip().lower() == "none" else text.replace(",", " ").split()
+
+
+def _pairs(flag: str, entries: list[str] | None) -> dict[str, str]:
+    pairs = {}
+    for entry in entries or ():
+        name, _, value = (part.strip() for part in entry.partition("="))
+        if not name or not value:
+            raise InputError(f"{flag} {entry}: write it as NAME=VALUE.")
+        pairs[name.lower().replace("-", "_")] = value
+    return pairs
+
+
+def _constraint(text: str) -> Any:
+    """A number, the name of a map, or LOW:HIGH of those."""
+    if ":" in text:
+        return tuple(_constraint(end.strip()) for end in text.split(":"))
+    try:
+        return float(text)
+    except ValueError:
+        return text
+
+
+def _toml_value(text: str) -> Any:
+    """The value as a recipe would hold it; text needs no quotes, nor a list its brackets."""
+    for spelling in (text, f"[{text}]"):
+        try:
+            return tomllib.loads(f"value = {spelling}")["value"]
+        except tomllib.TOMLDecodeError:
+            continue
+    return _names(text) if "," in text else text

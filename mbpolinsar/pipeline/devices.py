@@ -1,0 +1,84 @@
+"""The JAX devices that a fit runs on, and the cache of what was compiled for them."""
+
+import os
+import sys
+from pathlib import Path
+
+import jax
+
+from mbpolinsar.errors import InputError
+
+
+def chosen_device() -> str | None:
+    """The name of JAX's default device if the user set one, which other threads would not see."""
+    chosen = jax.config.jax_default_device
+    if not isinstance(chosen, jax.Device):
+        return chosen
+    return f"{chosen.platform}:{jax.local_devices(backend=chosen.platform).index(chosen)}"
+
+
+def find_devices(name: str | None = None) -> list[jax.Device]:
+    """This machine's devices of a kind ("cpu", "gpu"; by default the best), or one ("gpu:1")."""
+    if name is None or name.lower() == "auto":
+        return jax.local_devices()
+    kind, _, index = name.strip().lower().partition(":")
+    try:
+        devices = jax.local_devices(backend=kind or "?")
+    except RuntimeError:
+        remedy = (
+            "Install the `cuda` extra (pip install 'mbpolinsar[cuda]') and check the driver, or use"
+            if kind in ("gpu", "cuda")
+            else "Use"
+        )
+        raise InputError(
+            f"JAX finds no '{kind}' device here. {remedy} --device {jax.default_backend()}."
+        ) from None
+    if not index:
+        return devices
+    if not index.isdecimal() or int(index) >= len(devices):
+        raise InputError(
+            f"There is no device '{name}'. Choose {kind}:0 to {kind}:{len(devices) - 1}."
+        )
+    return [devices[int(index)]]
+
+
+def describe_devices(name: str | None = None) -> str:
+    """Such as "cpu" or "2 x gpu (NVIDIA A100)"."""
+    devices = find_devices(name)
+    platform, kind = devices[0].platform, devices[0].device_kind
+    text = platform if kind.lower() == platform else f"{platform} ({kind})"
+    return text if len(devices) == 1 else f"{len(devices)} x {text}"
+
+
+def usable_cores() -> int:
+    if hasattr(os, "sched_getaffinity"):
+        return len(os.sched_getaffinity(0))
+    return os.cpu_count() or 1
+
+
+def keep_compiled_kernels() -> None:
+    """Switch on JAX's persistent compilation cache, for the commands: it is a global setting.
+
+    The folder is MBPOLINSAR_CACHE ("off" for none), else JAX's own setting, else the user's cache.
+    """
+    chosen = os.environ.get("MBPOLINSAR_CACHE")
+    if chosen is not None and chosen.lower() in ("", "0", "off"):
+        return
+    if chosen or not jax.config.jax_compilation_cache_dir:
+        try:
+            folder = Path(chosen) if chosen else _user_cache() / "mbpolinsar"
+            # Whoever can write compiled code here can run it as this user.
+            folder.mkdir(mode=0o700, parents=True, exist_ok=True)
+        except (OSError, RuntimeError):
+            return
+        if not os.access(folder, os.W_OK):
+            return
+        jax.config.update("jax_compilation_cache_dir", str(folder))
+    jax.config.update("jax_persistent_cache_min_compile_time_secs", 0)
+
+
+def _user_cache() -> Path:
+    variable = os.environ.get("LOCALAPPDATA" if sys.platform == "win32" else "XDG_CACHE_HOME")
+    if variable:
+        return Path(variable)
+    return Path.home() / ("Library/Caches" if sys.platform == "darwin" else ".cache")

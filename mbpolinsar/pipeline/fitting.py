@@ -1,0 +1,162 @@
+"""Fit a whole stack."""
+
+from contextlib import ExitStack
+from dataclasses import replace
+from functools import partial
+from os import PathLike
+from pathlib import Path
+from typing import Any
+
+import jax
+import numpy as np
+import xarray as xr
+
+from mbpolinsar.errors import InputError
+from mbpolinsar.invert.methods import method_named
+from mbpolinsar.invert.search import tile_constraints
+from mbpolinsar.invert.tile import Estimate, Method, Tile, Variable, fewest_looks
+from mbpolinsar.io.atomic import check_output
+from mbpolinsar.io.native import open_dataset
+from mbpolinsar.pipeline.checkpoint import stream
+from mbpolinsar.pipeline.devices import chosen_device, describe_devices, find_devices, usable_cores
+from mbpolinsar.pipeline.grid import size_text
+from mbpolinsar.pipeline.job import Job
+from mbpolinsar.pipeline.plan import DEFAULT_MEMORY, Workload, parse_memory, plan_tiles
+from mbpolinsar.pipeline.progress import Meter, Report, counter, displayed
+from mbpolinsar.pipeline.result import result_layout
+from mbpolinsar.pipeline.scene import Scene, StackLike, open_scene
+from mbpolinsar.pipeline.settings import RecipeLike
+from mbpolinsar.pipeline.workers import Tiling, connected
+from mbpolinsar.recipe import Recipe
+
+_CALIBRATION_CELLS = 2000
+
+
+def fit(
+    stack: StackLike,
+    recipe: RecipeLike = None,
+    *,
+    output: str | PathLike[str] | None = None,
+    overwrite: bool = False,
+    workers: int | None = None,
+    memory: int | str | None = None,
+    device: str | None = None,
+    scheduler: Any = None,
+    progress: bool | Report = False,
+    **settings: Any,
+) -> xr.Dataset:
+    """Estimate forest height, terrain and the method's other outputs for every cell of a stack.
+
+    The result is computed at once and held in memory, unless there is an `output`, or the stack is
+    Dask-backed and there is no `scheduler`: then the result is Dask-backed too.
+
+    Args:
+        stack: A stack, or the path of one.
+        recipe: Settings as a TOML file, an earlier result's file, a mapping or a `Recipe`.
+        output: A NetCDF file, or a folder named .zarr, to stream the result into and open it from.
+            An interrupted call resumes when it is repeated.
+        overwrite: Replace `output`, and give up an unfinished run whose input or settings differ.
+        workers: Tiles fitted at a time; by default one per core, as far as memory allows.
+        memory: The budget, in bytes or as text such as "4GiB"; by default 2 GiB. A result that is
+            held in memory comes on top. With a `scheduler`, it is the budget of each thread.
+        device: "cpu", "gpu" or one device, "gpu:1". Tiles are spread over all that match.
+        scheduler: The address of a dask.distributed scheduler, or a client, to fit the tiles on.
+        progress: Show progress, or call this function with the finished and the total cells.
+        settings: Any key of a recipe, overriding it. The values of `parameters`, and `extinction`,
+            may also be arrays on the stack's grid or the output's; `model` takes a model object.
+    """
+    if workers is not None and workers < 1:
+        raise InputError(f"workers must be at least 1, not {workers}.")
+    budget = DEFAULT_MEMORY if memory is None else parse_memory(memory)
+    if device is None and scheduler is None:
+        device = chosen_device()
+    local_device = find_devices(device if scheduler is None else None)[0]
+    scene = open_scene(stack, recipe, **settings)
+    encoding = scene.stack.encoding
+    inputs = [encoding.get("source"), *encoding.get("inputs", ())]
+    if isinstance(recipe, str | PathLike) and Path(recipe).suffix.lower() == ".toml":
+        inputs.append(recipe)
+    if output is not None:
+        check_output(output, overwrite, inputs)
+    with ExitStack() as resources:
+        if isinstance(stack, str | PathLike):
+            resources.enter_context(scene.stack)
+        resources.enter_context(jax.default_device(local_device))
+        client = resources.enter_context(connected(scheduler))
+        try:
+            tiling = _prepare(scene, workers, budget, device, client)
+        except InputError as error:
+            raise InputError(f"{inputs[0]}: {error}" if inputs[0] else str(error)) from None
+        if output is None and client is None and scene.dask_backed:
+            return tiling.lazy()
+        report = resources.enter_context(displayed(Meter())) if progress is True else progress
+        report = report or Meter()
+        if output is None:
+            return tiling.gathered(counter(report, 0, scene.shape[0] * scene.shape[1]), client)
+        stream(tiling, Path(output), overwrite, inputs, report, client)
+    return open_dataset(output)
+
+
+def _prepare(
+    scene: Scene, workers: int | None, budget: int, device: str | None, client: Any
+) -> Tiling:
+    """Refuse what cannot work, and settle all that the tiles have in common."""
+    recipe, stored = scene.recipe, "slc" not in scene.stack
+    method = method_named(recipe.method)
+    _require_looks(scene)
+    halo = method.halo(recipe)
+    scene = replace(scene, tiler=replace(scene.tiler, margin=method.slc_margin(recipe)))
+    estimate = partial(_estimate, method, recipe)
+    template = _template(
+        estimate(scene.tiler.blank((2 * halo[0] + 1, 2 * halo[1] + 1), not stored))
+    )
+    if recipe.calibrate != "none":
+        scene = _calibrated(scene)
+    load = Workload(scene.tiler, halo, stored)
+    if client is None:
+        cores = max(usable_cores(), len(find_devices(device)))
+        plan, used = plan_tiles(load, recipe.tile, workers, cores, budget), describe_devices(device)
+    else:
+        client.wait_for_workers(1)
+        threads = workers or sum(client.nthreads().values())
+        plan = plan_tiles(load, recipe.tile, threads, threads, budget, shared=False)
+        used = client.submit(describe_devices, device, pure=False).result() + " on a Dask cluster"
+    layout = result_layout(scene, template, used)
+    carried = tuple(name for name in layout.tiled if name not in template.variables)
+    job = Job(scene.tiler, estimate, halo, template, carried, device, jax.config.jax_enable_x64)
+    return Tiling(scene, job, layout, plan)
+
+
+def _estimate(method: Method, recipe: Recipe, tile: Tile) -> Estimate:
+    variables, notes = method.run(tile, recipe)
+    looks = Variable(tile.cells.looks, "1", "independent looks in the window")
+    return Estimate(variables | {"looks": variables.get("looks", looks)}, notes)
+
+
+def _template(blank: Estimate) -> Estimate:
+    """The middle cell of the estimate for a tile without data."""
+    variables = {}
+    for name, variable in blank.variables.items():
+        values = np.asarray(variable.values)
+        variables[name] = variable._replace(values=values[..., [values.shape[-1] // 2]])
+    return Estimate(variables, blank.notes)
+
+
+def _require_looks(scene: Scene) -> None:
+    needed = fewest_looks(len(scene.tiler.pol))
+    if scene.looks < needed:
+        origin = "as given by --looks" if scene.recipe.looks else "going by the data"
+        raise InputError(
+            f"Too few looks: a {size_text(scene.recipe.window)} window holds {scene.looks:.1f} "
+            f"independent looks ({origin}), but these channels need at least {needed}. "
+            "Use a larger --window."
+        )
+
+
+def _calibrated(scene: Scene) -> Scene:
+    from mbpolinsar.invert.calibration import estimate_phase_errors
+
+    tile, position = scene.sample(_CALIBRATION_CELLS)
+    constraints = tile_constraints(tile, scene.recipe)
+    errors = estimate_phase_errors(tile.cells, position, scene.recipe, constraints)
+    return replace(scene, tiler=replace(scene.tiler, phase_errors=errors))

@@ -1,0 +1,93 @@
+"""The layout of a fit's result, with its provenance."""
+
+import hashlib
+import inspect
+from contextlib import suppress
+from typing import Any
+
+import equinox as eqx
+import jax
+import numpy as np
+import xarray as xr
+
+from mbpolinsar import __version__
+from mbpolinsar.invert.status import Status
+from mbpolinsar.invert.tile import Estimate
+from mbpolinsar.io.native import FORMAT_VERSION
+from mbpolinsar.io.recipe import recipe_text
+from mbpolinsar.pipeline.layout import Layout, carried_names, inherited, placeholder
+from mbpolinsar.pipeline.scene import Scene
+from mbpolinsar.stack.channels import PAULI
+from mbpolinsar.stack.lazy import IMAGE
+
+
+def result_layout(scene: Scene, template: Estimate, device: str) -> Layout:
+    """The method's variables, as in its `template`, among what the result inherits."""
+    stack, tiler = scene.stack, scene.tiler
+    names = [name for name in carried_names(stack) if name not in template.variables]
+    carried = inherited(stack, tiler.grid, names)
+    variables = {}
+    for name, (values, units, description) in template.variables.items():
+        attrs: dict[str, Any] = {"long_name": description} | ({"units": units} if units else {})
+        if values.ndim == 3:
+            attrs["basis"] = "pauli" if tiler.pauli else "lexicographic"
+            attrs["channels"] = " ".join(PAULI if tiler.pauli else tiler.pol)
+        if name == "status":
+            attrs.pop("units", None)
+            attrs["flag_values"] = np.array(list(Status), values.dtype)
+            attrs["flag_meanings"] = " ".join(status.name.lower() for status in Status)
+        if "spatial_ref" in names:
+            attrs["grid_mapping"] = "spatial_ref"
+        sizes = zip((*IMAGE, "row", "col"), scene.shape + values.shape[:-1], strict=False)
+        variables[name] = placeholder(dict(sizes), values.dtype, attrs)
+    result = carried.dataset.assign(variables)
+    result = result[[*variables, *carried.dataset.data_vars]]
+    if tiler.phase_errors is not None:
+        result = result.assign(_calibration(tiler.phase_errors))
+        result = result.assign_coords(track=stack["track"].values)
+    result.attrs = carried.dataset.attrs | template.notes | _provenance(scene)
+    result.attrs |= {"device": device, "notes": " ".join(template.notes)}
+    return Layout(result, (*variables, *carried.tiled))
+
+
+def _provenance(scene: Scene) -> dict[str, Any]:
+    attrs = {
+        "Conventions": "CF-1.11",
+        "format_version": FORMAT_VERSION,
+        "mbpolinsar_version": __version__,
+        "method": scene.recipe.method,
+        "recipe": recipe_text(scene.recipe),
+        "pol": " ".join(scene.tiler.pol),
+        "looks": scene.looks,
+    }
+    if scene.recipe.model is not None:
+        attrs["model_object"] = describe_model(scene.recipe.model)
+    return attrs
+
+
+def _calibration(errors: Any) -> dict[str, xr.Variable]:
+    described = {
+        "phase_offset": (errors.offsets, "phase error removed, at the image's centre"),
+        "phase_ramp_azimuth": (errors.ramps[:, 0], "its change across the image in azimuth"),
+        "phase_ramp_range": (errors.ramps[:, 1], "its change across the image in range"),
+    }
+    return {
+        name: xr.Variable("track", np.asarray(values), {"long_name": text, "units": "rad"})
+        for name, (values, text) in described.items()
+    }
+
+
+def describe_model(model: Any) -> str:
+    """A model's parts and values, with a digest of those values and of the parts' source code."""
+    digest = hashlib.sha256()
+
+    def note_class(node: Any) -> bool:
+        if isinstance(node, eqx.Module):
+            with suppress(OSError, TypeError):  # a class typed at a prompt has no source
+                digest.update(inspect.getsource(type(node)).encode())
+        return False
+
+    for leaf in jax.tree.leaves(model, is_leaf=note_class):
+        if eqx.is_array_like(leaf):
+            digest.update(np.asarray(leaf).tobytes())
+    return f"{eqx.tree_pformat(model, short_arrays=False)}\nsha256 {digest.hexdigest()[:16]}"

@@ -1,0 +1,141 @@
+"""A stack seen through a recipe: the observations of any of its output cells."""
+
+from collections.abc import Iterator
+from dataclasses import dataclass, replace
+from os import PathLike
+from typing import Any
+
+import numpy as np
+import xarray as xr
+from jaxtyping import Float
+
+from mbpolinsar.errors import InputError
+from mbpolinsar.invert.tile import Cells, Tile
+from mbpolinsar.io.native import open_stack
+from mbpolinsar.pipeline.grid import Box, Grid
+from mbpolinsar.pipeline.settings import RecipeLike, merged_settings, resolve
+from mbpolinsar.pipeline.tiler import Piece, Tiler
+from mbpolinsar.recipe import Recipe
+from mbpolinsar.signal.covariance import Size
+from mbpolinsar.signal.looks import effective_looks, speckle_correlation
+from mbpolinsar.stack import flip_kz, normalise_stack
+from mbpolinsar.stack.lazy import IMAGE, sample
+
+StackLike = xr.Dataset | str | PathLike[str]
+
+_PATCH = 64
+_ENOUGH_SAMPLES = 2 * _PATCH**2
+_STRIP_SAMPLES = 2**16
+
+
+@dataclass(frozen=True)
+class Scene:
+    """A checked stack and recipe; see `open_scene`. `looks` are those of a full window."""
+
+    stack: xr.Dataset
+    recipe: Recipe
+    looks: float
+    tiler: Tiler
+
+    @property
+    def shape(self) -> Size:
+        """Output cells in azimuth and range."""
+        return self.tiler.grid.shape
+
+    @property
+    def dask_backed(self) -> bool:
+        return self.stack["slc" if "slc" in self.stack else "covariance"].chunks is not None
+
+    def tile(self, azimuth: slice = slice(None), range: slice = slice(None)) -> Tile:
+        """The observations of a rectangle of output cells. Only their samples are read."""
+        rows, columns = azimuth.indices(self.shape[0]), range.indices(self.shape[1])
+        cells = Box(rows[0], columns[0], rows[1] - rows[0], columns[1] - columns[0])
+        if min(cells.shape) < 1 or (rows[2], columns[2]) != (1, 1):
+            raise InputError(
+                f"Choose adjacent cells within the output grid, which is {self.shape}."
+            )
+        return self.tiler.tile(self.piece(cells), cells)
+
+    def sample(self, count: int) -> tuple[Tile, Float[np.ndarray, "2 cell"]]:
+        """About `count` cells on a lattice over the image, and their positions from -0.5 to 0.5."""
+        grid = self.tiler.grid
+        spacing = np.sqrt(grid.image[0] * grid.image[1] / count)
+        rows = int(np.clip(round(grid.image[0] / spacing), 1, min(grid.image[0], count, 48)))
+        columns = int(np.clip(count // rows, 1, grid.image[1]))
+        stride = -(-grid.image[0] // rows), -(-grid.image[1] // columns)
+        lattice = replace(grid, stride=stride)
+        coarse = replace(self, tiler=replace(self.tiler, grid=lattice, margin=None))
+        # A row at a time, so that the samples between the rows are never read.
+        width = np.clip(_STRIP_SAMPLES // (grid.window[0] * stride[1]), 1, lattice.shape[1])
+        boxes = list(lattice.boxes((1, int(width))))
+        strips = [coarse.tiler.tile(coarse.piece(box), box) for box in boxes]
+        inside = np.concatenate([lattice.inside(box).ravel() for box in boxes])
+
+        def joined(parts: Any) -> np.ndarray:
+            return np.concatenate(list(parts), -1)[..., inside]
+
+        cells = Cells(*map(joined, zip(*(strip.cells for strip in strips), strict=True)))
+        maps = {name: joined(strip.maps[name] for strip in strips) for name in self.tiler.maps}
+        tile = Tile(cells, lattice.shape, self.tiler.pol, maps=maps)
+        return tile, joined(map(lattice.cell_position, boxes))
+
+    def piece(self, cells: Box, also: tuple[str, ...] = ()) -> Piece:
+        """The variables that `cells` need, and those named in `also`, cut out but not yet read."""
+        data = ("slc",) if "slc" in self.stack else ("covariance", "looks")
+        names = (*data, "kz", "incidence", "range_slope", "mask", *self.tiler.maps, *also)
+        window = self.tiler.footprint(cells).indexers
+        return {
+            name: self.stack.variables[name].isel(window, missing_dims="ignore").to_base_variable()
+            for name in names
+            if name in self.stack.variables
+        }
+
+
+def open_scene(stack: StackLike, recipe: RecipeLike = None, **settings: Any) -> Scene:
+    """Check a stack (or the path of one) and settings as `fit` does, and estimate its looks."""
+    given = merged_settings(recipe, settings)
+    stack = open_stack(stack) if isinstance(stack, str | PathLike) else normalise_stack(stack)
+    stack, recipe, grid = resolve(stack, given)
+    if recipe.flip_kz:
+        stack = flip_kz(stack)
+    pol = tuple(map(str, stack["pol"].values))
+    weight = float(grid.window[0] * grid.window[1])
+    if "slc" in stack:
+        looks = recipe.looks or effective_looks(speckle_correlation(_patches(stack)), grid.window)
+    else:
+        weight *= _typical_looks(stack.variables["looks"])
+        looks = recipe.looks or weight
+    maps = tuple(sorted(recipe.map_names() | ({"ground_height"} & set(stack.variables))))
+    tiler = Tiler(grid, stack.sizes["track"], pol, len(pol) == 3, maps, looks / weight)
+    return Scene(stack, recipe, looks, tiler)
+
+
+def _typical_looks(looks: xr.Variable) -> float:
+    values = sample(looks)
+    values = values if (values >= 1).any() else sample(looks, 256, 256)
+    return float(np.median(values[values >= 1]))
+
+
+def _patches(stack: xr.Dataset) -> Iterator[np.ndarray]:
+    """Samples from fixed places; from more of them if the first hold little data."""
+    image = stack.sizes["azimuth"], stack.sizes["range"]
+    patches = Grid(image, (_PATCH, _PATCH), (_PATCH, _PATCH)).shape
+    found, seen = 0, set()
+    for across in (3, 16):
+        rows, columns = (
+            np.unique(((np.arange(across) + 0.5) * size / across).astype(int)) for size in patches
+        )
+        for corner in ((row * _PATCH, column * _PATCH) for row in rows for column in columns):
+            if corner in seen:
+                continue
+            seen.add(corner)
+            window = Box(*corner, _PATCH, _PATCH).indexers
+            slc = stack.variables["slc"].isel(window)
+            if "mask" in stack.variables:
+                mask = stack.variables["mask"].isel(window, missing_dims="ignore")
+                slc = slc.compute().where(mask.compute(), 0).transpose(..., *IMAGE)
+            values = slc.values
+            found += np.count_nonzero(np.isfinite(values) & (values != 0)) / values[..., 0, 0].size
+            yield values
+        if found >= _ENOUGH_SAMPLES:
+            return

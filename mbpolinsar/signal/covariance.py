@@ -1,0 +1,118 @@
+"""Sample covariances in a moving window.
+
+Every window is summed on its own, in one order, so that a wild sample reaches only the windows
+that hold it, and so that the sums are the same bit for bit however the image is cut up.
+"""
+
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Bool, Complex, Float
+
+from mbpolinsar.numerics.split import Split
+
+Size = tuple[int, int]
+
+# (HH, HV, VV) to the Pauli vector (HH + VV, HH - VV, 2 HV) / sqrt 2.
+_TO_PAULI = np.array([[1, 0, 1], [1, 0, -1], [0, 2, 0]]) / np.sqrt(2)
+# Beyond this amplitude, a window's power could overflow float32.
+_LARGEST_AMPLITUDE = 1e16
+
+
+class Averaged(NamedTuple):
+    """Folded covariances (NaN without data), and the total weight of each window's samples."""
+
+    covariance: Float[Array, "n n azimuth range"]
+    weight: Float[Array, "azimuth range"]
+
+
+def window_sum(
+    values: Float[Array, "*lead azimuth range"], window: Size, stride: Size
+) -> Float[Array, "*lead rows columns"]:
+    """Sums over the windows whose corners are (i * stride[0], j * stride[1])."""
+    lead = (1,) * (values.ndim - 2)
+    for extent, step in (((window[0], 1), (stride[0], 1)), ((1, window[1]), (1, stride[1]))):
+        values = jax.lax.reduce_window(
+            values, 0.0, jax.lax.add, lead + extent, lead + step, "VALID"
+        )
+    return values
+
+
+def _to_pauli(values: Float[Array, "track 3 ..."]) -> Float[Array, "track 3 ..."]:
+    rows = [
+        sum(float(weight) * values[:, channel] for channel, weight in enumerate(row) if weight)
+        for row in _TO_PAULI
+    ]
+    return jnp.stack(rows, 1)
+
+
+def scattering_vectors(
+    slc: Complex[Array, "track pol azimuth range"], mask: Bool[Array, "azimuth range"], pauli: bool
+) -> tuple[Split, Bool[Array, "azimuth range"]]:
+    """The samples with 0 for no-data, in the Pauli basis if asked, and which of them are valid.
+
+    A sample is valid where `mask` holds and every track is finite and not zero in all channels.
+    """
+    size = jnp.abs(slc.real) + jnp.abs(slc.imag)
+    total = size.sum(1)
+    valid = mask & ((total > 0) & (total < _LARGEST_AMPLITUDE)).all(0)
+    parts = (jnp.where(valid, part, 0).astype(float) for part in (slc.real, slc.imag))
+    return Split(*(_to_pauli(part) if pauli else part for part in parts)), valid
+
+
+def sample_covariance(
+    vectors: Split,
+    valid: Bool[Array, "azimuth range"],
+    wanted: Bool[Array, "rows columns"],
+    window: Size,
+    stride: Size,
+) -> Averaged:
+    """<k k^H> over the valid samples of each `wanted` window, from `scattering_vectors`."""
+    k = vectors.reshape(-1, *valid.shape)
+    count = window_sum(valid.astype(k.re.dtype), window, stride)
+    scale = jnp.where(wanted, 1 / count, jnp.nan)
+
+    def row(own: Split) -> Float[Array, "n rows columns"]:
+        # Re + Im of own * conj(k). A row at a time keeps the products in the processor's cache.
+        return (
+            window_sum((own.re + own.im) * k.re + (own.im - own.re) * k.im, window, stride) * scale
+        )
+
+    return Averaged(jax.lax.map(row, k), count)
+
+
+def weighted_matrices(
+    covariance: Complex[Array, "azimuth range n n"],
+    looks: Float[Array, "azimuth range"],
+    tracks: int,
+    pauli: bool,
+) -> tuple[Float[Array, "n n azimuth range"], Float[Array, "azimuth range"]]:
+    """Stored covariances, folded and in the Pauli basis if asked, and their looks; 0 for no-data."""
+    folded = jnp.moveaxis(covariance.real + covariance.imag, (0, 1), (2, 3)).astype(float)
+    shape = folded.shape
+    power = folded[np.arange(len(folded)), np.arange(len(folded))]
+    valid = (
+        (jnp.abs(folded).sum(0).sum(0) < _LARGEST_AMPLITUDE**2)
+        & (power.reshape(tracks, -1, *looks.shape).sum(1) > 0).all(0)
+        & (looks > 0)
+        & jnp.isfinite(looks)
+    )
+    if pauli:
+        folded = _to_pauli(folded.reshape(tracks, 3, -1))
+        folded = _to_pauli(folded.reshape(3 * tracks * tracks, 3, -1)).reshape(shape)
+    return jnp.where(valid, folded, 0), jnp.where(valid, looks, 0).astype(float)
+
+
+def average_covariance(
+    folded: Float[Array, "n n azimuth range"],
+    looks: Float[Array, "azimuth range"],
+    wanted: Bool[Array, "rows columns"],
+    window: Size,
+    stride: Size,
+) -> Averaged:
+    """The mean of `weighted_matrices` over each `wanted` window, weighted by their looks."""
+    total = window_sum(looks, window, stride)
+    scale = jnp.where(wanted, 1 / total, jnp.nan)
+    return Averaged(window_sum(folded * looks, window, stride) * scale, total)
