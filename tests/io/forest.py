@@ -2,7 +2,7 @@
 
 import numpy as np
 
-import mbpolinsar
+from mbpolinsar.pipeline import fit
 
 HEIGHT, GROUND, INCIDENCE = 20.0, 3.0, np.radians(40.0)
 KZ = np.array([0.0, 0.07, -0.11])
@@ -44,7 +44,7 @@ def multilook(vectors, size=3):
 
 def fitted(stack, method="two-layer"):
     window = "12x12" if "slc" in stack else "4x4"
-    return mbpolinsar.fit(stack, window=window, stride=window, method=method)
+    return fit(stack, window=window, stride=window, method=method)
 
 
 def assert_finds_forest(stack, method="two-layer"):

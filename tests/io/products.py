@@ -1,9 +1,11 @@
 """The forest as each supplier would deliver it, laid out without any of the package's code."""
 
 import struct
+import warnings
 
 import h5py
 import numpy as np
+import rasterio
 
 from tests.io.forest import INCIDENCE, KZ, POLS, RAMP, SHAPE, SLC, multilook
 
@@ -182,13 +184,14 @@ def fsar(root, layout="course", version="2"):
 
 
 def tiff(path, bands, **profile):
-    from rasterio import open as open_raster
-
     path.parent.mkdir(parents=True, exist_ok=True)
     bands = np.reshape(bands, (-1, *np.shape(bands)[-2:]))
     count, height, width = bands.shape
     profile = {"driver": "GTiff", "dtype": bands.dtype.name} | profile
-    with open_raster(path, "w", count=count, height=height, width=width, **profile) as raster:
+    with (
+        warnings.catch_warnings(action="ignore"),  # radar geometry has no georeferencing
+        rasterio.open(path, "w", count=count, height=height, width=width, **profile) as raster,
+    ):
         raster.write(bands)
     return path
 

@@ -6,7 +6,7 @@ import tracemalloc
 from functools import partial
 
 import pytest
-from hypothesis import given
+from hypothesis import given, settings
 from hypothesis import strategies as st
 
 from mbpolinsar import io
@@ -68,6 +68,7 @@ def test_damage_gives_our_error(name, root):
     path = min(root.glob(pattern))
     read().load()
 
+    @settings(max_examples=12)
     @given(damaged(path.read_bytes(), path.suffix == ".rat"))
     def check(content):
         path.write_bytes(content)

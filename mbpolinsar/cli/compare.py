@@ -1,0 +1,63 @@
+"""`mbpolinsar compare`: score a result against a reference."""
+
+from pathlib import Path
+from typing import Annotated
+
+import typer
+
+from mbpolinsar.cli.info import print_json
+from mbpolinsar.errors import InputError
+
+_FIGURES = (".png", ".pdf", ".svg")
+
+
+def command(
+    path: Annotated[Path, typer.Argument(metavar="RESULT", help="The result of a fit.")],
+    reference: Annotated[
+        Path, typer.Argument(help="A raster such as a lidar GeoTIFF, or a NetCDF or Zarr file.")
+    ],
+    output: Annotated[
+        Path | None, typer.Option("--output", "-o", help="Scatter plot: .png, .pdf or .svg.")
+    ] = None,
+    layer: Annotated[str, typer.Option(help="The result's layer.")] = "height",
+    reference_layer: Annotated[
+        str | None, typer.Option(help="The reference's variable, or its band from 1.")
+    ] = None,
+    over_window: Annotated[
+        bool,
+        typer.Option("--over-window", help="Average the reference over windows, not over cells."),
+    ] = False,
+    good_only: Annotated[
+        bool, typer.Option("--good-only", help="Leave out cells whose status is not 0.")
+    ] = False,
+    as_json: Annotated[bool, typer.Option("--json", help="Print one JSON object.")] = False,
+    overwrite: Annotated[bool, typer.Option("--overwrite", help="Replace an old plot.")] = False,
+) -> None:
+    """Compare a result with a reference such as lidar: bias, RMSE, r2 and a scatter plot."""
+    from mbpolinsar.compare import compare
+    from mbpolinsar.io import open_dataset
+    from mbpolinsar.io.atomic import check_output, replacing
+
+    if output:
+        if output.suffix.lower() not in _FIGURES:
+            raise InputError(f"The plot {output} must end in one of {', '.join(_FIGURES)}.")
+        check_output(output, overwrite, [path, reference])
+    with open_dataset(path) as result:
+        found = compare(
+            result,
+            reference,
+            layer,
+            reference_layer=reference_layer,
+            over_window=over_window,
+            good_only=good_only,
+        )
+    if as_json:
+        print_json({name: getattr(found, name) for name in ("cells", "bias", "rmse", "r2")})
+    else:
+        typer.echo(str(found))
+    if output:
+        from mbpolinsar.plot.comparison import plot_comparison
+
+        with replacing(output, overwrite) as temporary:
+            figure = plot_comparison(found, f"{path.name} against {reference.name}")
+            figure.savefig(temporary, dpi=150)

@@ -1,0 +1,124 @@
+import json
+
+import numpy as np
+import pytest
+import xarray as xr
+from scipy.signal import resample
+
+from mbpolinsar.diagnosis import diagnose
+from mbpolinsar.io import open_stack, read_kapok, read_polsarpro, write_dataset
+from mbpolinsar.stack import flip_kz, stack_from_arrays
+from tests.io import products
+from tests.io.forest import INCIDENCE, KZ, SLC, fitted, simulate
+
+WIDE = simulate(shape=(48, 100))
+
+
+def forest(slc=WIDE, kz=KZ, **layers):
+    return stack_from_arrays(slc, kz, INCIDENCE, **layers)
+
+
+def tilted(stack, rise, dim="range"):
+    """The stack with an apparent terrain that rises by `rise` metres per sample."""
+    height = rise * xr.DataArray(np.arange(stack.sizes[dim]), dims=dim)
+    return stack.assign(slc=stack["slc"] * np.exp(-1j * stack["kz"] * height))
+
+
+def test_baselines_and_coherence_match_the_data():
+    found = diagnose(forest())
+    assert [baseline.tracks for baseline in found.baselines] == [(0, 1), (0, 2), (1, 2)]
+    longest = found.baselines[2]
+    assert (longest.kz, longest.ambiguity_height) == pytest.approx((-0.18, 34.907), 1e-4)
+    for channel, pol in enumerate(found.pol):
+        one, two = WIDE[1:, channel]
+        whole = abs(np.vdot(one, two)) / np.linalg.norm(one) / np.linalg.norm(two)
+        assert longest.coherence[pol] == pytest.approx(whole, abs=0.03)
+    assert np.sinc(0.18 * found.height_range[0] / 2 / np.pi) == pytest.approx(0.95, abs=1e-3)
+    assert (found.suggested_window, found.warnings) == ((11, 11), ())
+
+
+def test_oversampling_lengthens_the_suggested_window():
+    found = diagnose(forest(resample(WIDE, 3 * 48, axis=2)), "30x5")
+    assert found.looks == pytest.approx(30 * 5 / 3, rel=0.15)
+    down, across = found.suggested_window
+    assert 2.3 < down / across < 3.7
+    assert 100 <= found.suggested_looks < 130
+
+
+@pytest.mark.parametrize("pol", [["HH", "HV", "VV"], ["HH", "HV"]])
+@pytest.mark.parametrize("sign", [1, -1])
+def test_a_flipped_kz_is_noticed_for_baselines_of_either_sign(sign, pol):
+    stack = forest(simulate(sign * KZ), sign * KZ).sel(pol=pol)
+    assert diagnose(stack).sign_votes.verdict == "consistent"
+    (warning,) = diagnose(flip_kz(stack)).warnings
+    assert "--flip-kz" in warning
+
+
+def test_no_verdict_without_evidence():
+    assert diagnose(forest(simulate(height=0.01))).sign_votes.verdict == "undecided"
+    assert diagnose(forest().sel(pol=["VV"])).sign_votes is None
+
+
+@pytest.mark.parametrize(("rise", "dim"), [(0.5, "range"), (-4, "range"), (2, "azimuth")])
+def test_a_leftover_ramp_is_measured(rise, dim):
+    stack = tilted(forest(), rise, dim)
+    found = diagnose(stack)
+    fringes = abs(rise) * 0.11 * stack.sizes[dim] / (2 * np.pi)
+    assert found.ramp == (dim, 2, pytest.approx(fringes, rel=0.1))
+    assert any("flat-earth" in warning for warning in found.warnings)
+
+
+def test_gentle_terrain_is_not_a_ramp():
+    assert diagnose(tilted(forest(), 0.1)).ramp is None
+    coarse = forest().assign_coords(range=("range", 20.0 * np.arange(100), {"units": "m"}))
+    assert diagnose(tilted(coarse, 2)).ramp is None
+
+
+def test_covariances_are_diagnosed_like_their_images(root):
+    stack = read_kapok(products.kapok(root / "scene.h5"))
+    found, single_look = diagnose(stack, "4x4"), diagnose(forest(SLC), "12x12")
+    assert found.looks == 144
+    assert found.baselines[0].coherence == pytest.approx(single_look.baselines[0].coherence, 1e-4)
+    assert diagnose(flip_kz(stack)).sign_votes.verdict == "flipped"
+
+
+@pytest.mark.parametrize(
+    ("stack", "cause"),
+    [
+        (forest(np.stack([*SLC[:2], simulate(seed=1)[2]])), "any baseline of track 2."),
+        (forest(kz=10 * KZ), "are ambiguous"),
+        (forest(kz=KZ / 10), "too short"),
+        (forest(mask=False), "no sampled window has data"),
+    ],
+)
+def test_unusable_stacks_are_explained(stack, cause):
+    assert any(cause in warning for warning in diagnose(stack).warnings)
+
+
+def test_info_on_a_stack_and_on_its_result(stack, root, cli):
+    write_dataset(flip_kz(stack), root / "stack.nc")
+    text = cli("info", root / "stack.nc").out
+    assert all(part in text for part in ("-0.0700", "89.8 m", "--window 11x11", "--flip-kz"))
+    assert json.loads(cli("info", root / "stack.nc", "--json").out)["kz_sign"] == "flipped"
+    result = fitted(stack)
+    write_dataset(result, root / "result.zarr")
+    text = cli("info", root / "result.zarr").out
+    assert "two-layer" in text
+    assert f"{np.median(result['height']):.3g}" in text
+
+
+@pytest.mark.parametrize("name", ["pine-l-7track", "pine-l-wind", "pine-p-3track"])
+def test_realistic_trees(name, shared):
+    stack = open_stack(shared / "scenes" / name / "stack.nc").load()
+    found = diagnose(stack)
+    assert (found.sign_votes.verdict, found.warnings) == ("consistent", ())
+    assert diagnose(flip_kz(stack)).sign_votes.verdict == "flipped"
+    assert diagnose(tilted(stack, 0.55)).ramp
+
+
+def test_hedge_with_and_without_its_flat_earth(shared):
+    folders = [shared / "scenes/hedge-polsarpro" / name for name in ("master", "slave")]
+    raw, flat = (read_polsarpro(*folders, flat_earth=e, incidence_deg=45) for e in ("none", "rad"))
+    assert diagnose(raw).ramp
+    assert diagnose(flat).warnings == ()
+    assert diagnose(flip_kz(flat)).sign_votes.verdict == "flipped"
