@@ -1,12 +1,14 @@
 """The table of fitting methods."""
 
 from mbpolinsar.errors import unknown_name
+from mbpolinsar.invert.pair import PAIR_METHODS
 from mbpolinsar.invert.tile import Method
 from mbpolinsar.invert.two_layer import TWO_LAYER
 
 METHODS: dict[str, Method] = {
     "auto": TWO_LAYER,
     "two-layer": TWO_LAYER,
+    **PAIR_METHODS,
 }
 
 

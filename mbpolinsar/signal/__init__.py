@@ -1,1 +1,77 @@
-"""Measurements to observables: covariance, coherence, polarimetry, geometry, sweeps."""
+"""Measurements to observables: geometry, coherence, its statistics and optima, polarimetry.
+
+The functions take ordinary arrays, with matrices on the last two axes, and work under jit and vmap.
+"""
+
+from mbpolinsar.signal.channels import channel_vector, mechanism
+from mbpolinsar.signal.coherence import channel_coherence, cross_pol_snr, sample_coherence
+from mbpolinsar.signal.geometry import (
+    ambiguity_height,
+    common_band_filter,
+    flat_earth_phase,
+    kz_from_baseline,
+    remove_flat_earth,
+    vertical_wavenumber,
+)
+from mbpolinsar.signal.ground import ground_phase, line_fit_ground
+from mbpolinsar.signal.median import median_phase
+from mbpolinsar.signal.optimisation import (
+    coherence_region,
+    equal_mechanism_optima,
+    esprit_phases,
+    extreme_phases,
+    ground_to_volume_spectrum,
+    numerical_radius,
+    optimum_coherences,
+    phase_diversity,
+    subspace_optima,
+)
+from mbpolinsar.signal.polarimetry import entropy_alpha, pauli_rgb
+from mbpolinsar.signal.statistics import (
+    coherence_density,
+    coherence_moments,
+    correct_bias,
+    cramer_rao_bounds,
+    phase_density,
+    phase_variance,
+    wishart_log_density,
+)
+from mbpolinsar.signal.sublooks import azimuth_sublooks, doppler_band, widest_sublook
+
+__all__ = [
+    "ambiguity_height",
+    "azimuth_sublooks",
+    "channel_coherence",
+    "channel_vector",
+    "coherence_density",
+    "coherence_moments",
+    "coherence_region",
+    "common_band_filter",
+    "correct_bias",
+    "cramer_rao_bounds",
+    "cross_pol_snr",
+    "doppler_band",
+    "entropy_alpha",
+    "equal_mechanism_optima",
+    "esprit_phases",
+    "extreme_phases",
+    "flat_earth_phase",
+    "ground_phase",
+    "ground_to_volume_spectrum",
+    "kz_from_baseline",
+    "line_fit_ground",
+    "mechanism",
+    "median_phase",
+    "numerical_radius",
+    "optimum_coherences",
+    "pauli_rgb",
+    "phase_density",
+    "phase_diversity",
+    "phase_variance",
+    "remove_flat_earth",
+    "sample_coherence",
+    "subspace_optima",
+    "vertical_wavenumber",
+    "widest_sublook",
+    "wishart_log_density",
+]

@@ -1,0 +1,40 @@
+"""Height from one baseline: the classic estimators as array functions and as `fit` methods."""
+
+from mbpolinsar.invert.pair.automatic import PAIR_AUTO
+from mbpolinsar.invert.pair.closed_form import DEM_DIFFERENCE, PHASE_AMPLITUDE, SINC
+from mbpolinsar.invert.pair.heights import (
+    amplitude_height,
+    dem_difference_height,
+    fixed_extinction_height,
+    foliage_extinction,
+    invert_volume,
+    phase_amplitude_height,
+)
+from mbpolinsar.invert.pair.staged import (
+    CANOPY_DEPTH,
+    FIXED_EXTINCTION,
+    SIX_PARAMETER,
+    THREE_STAGE,
+    three_stage,
+)
+
+PAIR_METHODS = {
+    "three-stage": THREE_STAGE,
+    "six-parameter": SIX_PARAMETER,
+    "canopy-depth": CANOPY_DEPTH,
+    "fixed-extinction": FIXED_EXTINCTION,
+    "phase-amplitude": PHASE_AMPLITUDE,
+    "sinc": SINC,
+    "dem-difference": DEM_DIFFERENCE,
+}
+
+__all__ = [
+    "PAIR_AUTO",
+    "amplitude_height",
+    "dem_difference_height",
+    "fixed_extinction_height",
+    "foliage_extinction",
+    "invert_volume",
+    "phase_amplitude_height",
+    "three_stage",
+]

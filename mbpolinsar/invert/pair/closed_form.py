@@ -1,0 +1,164 @@
+"""The methods `dem-difference`, `sinc` and `phase-amplitude` (Cloude 2005, eq. 31, 36 and 37).
+
+Their standard deviations are those of speckle; each also has a bias of its own.
+"""
+
+from typing import NamedTuple
+
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Int8
+
+from mbpolinsar.invert.catalogue import recipe_model
+from mbpolinsar.invert.cell_fit import at_range_limit
+from mbpolinsar.invert.pair.canopy import Target, match_magnitude, pair_search
+from mbpolinsar.invert.pair.heights import elevation
+from mbpolinsar.invert.pair.observed import Observed
+from mbpolinsar.invert.pair.outcome import Flag, cell_status
+from mbpolinsar.invert.pair.scene import Neighbourhood, Scene, pair_method
+from mbpolinsar.invert.pair.settings import canopy_constraints, free_canopy
+from mbpolinsar.invert.pair.terrain import Ground, PerCell, Terrain, locate_ground
+from mbpolinsar.invert.search import Constraints
+from mbpolinsar.invert.status import Status
+from mbpolinsar.invert.tile import Estimate, Tile, Variable
+from mbpolinsar.models import TwoLayer, Uniform
+from mbpolinsar.numerics.batches import map_cells
+from mbpolinsar.numerics.split import Split, phasor
+from mbpolinsar.recipe import Recipe
+from mbpolinsar.signal.ground import (
+    angle,
+    ground_gradients,
+    speckle_variances,
+    unit,
+    variance_along,
+)
+from mbpolinsar.solve import standard_deviation
+
+_COURSE_MEDIAN = 21  # samples
+
+
+class Heights(NamedTuple):
+    """Values and standard deviations in metres, by name."""
+
+    values: dict[str, tuple[PerCell, PerCell]]
+    status: Int8[Array, " cell"]
+
+    def variables(self) -> dict[str, Variable]:
+        found = {"status": Variable(np.asarray(self.status), "1", "quality of the estimate")}
+        for name, (value, std) in self.values.items():
+            description = TwoLayer().parameters()[name].description
+            found[name] = Variable(np.asarray(value), "m", description)
+            found[f"{name}_std"] = Variable(
+                np.asarray(std), "m", f"standard deviation of {name} from speckle"
+            )
+        return found
+
+
+def _phase_variance(coherence: Split, looks: PerCell) -> PerCell:
+    return jnp.minimum(speckle_variances(coherence, looks)[1] / coherence.power(), jnp.pi**2 / 3)
+
+
+def _dem_difference(per_cell: tuple[Observed, Terrain]) -> Heights:
+    observed, terrain = per_cell
+    kz, local = observed.kz, observed.kz * observed.geometry.stretch()
+    variances = _phase_variance(observed.points, observed.looks)
+    if terrain.known or observed.channels == 1:
+        ground, variance, _ = locate_ground(observed, terrain)
+    else:
+        ground = terrain.nearest(angle(observed.points[1]) / kz, kz)
+        variance = variances[1] / kz**2
+    height = elevation(observed.points[0] * phasor(-kz * ground), local)
+    std = jnp.sqrt(variances[0] + variance * kz**2) / jnp.abs(local)
+    return Heights(
+        {"height": (height, std), "ground_height": (ground, jnp.sqrt(variance))},
+        cell_status(observed, height, {Status.POOR_FIT: height < -3 * std}),
+    )
+
+
+def _from_magnitude(
+    observed: Observed, constraints: Constraints, model: TwoLayer
+) -> tuple[PerCell, PerCell, dict[Status, Flag]]:
+    """Height, its standard deviation and the doubts about it."""
+    kz, geometry, volume = observed.kz, observed.geometry, observed.points[0]
+    search = pair_search(model, {**constraints, "ground_height": 0.0}, kz, geometry)
+    found = match_magnitude(Target(volume, search, kz, geometry))
+    # The solver's residual is an angle, acos |gamma|, whose variance is (1 - |gamma|^2) / 2L.
+    information = found.curvature / speckle_variances(volume, observed.looks)[1]
+    std = standard_deviation(information, search.upper - search.lower)
+    doubts = {
+        Status.NOT_CONVERGED: ~found.converged,
+        Status.AT_BOUND: at_range_limit(search, found.x),
+    }
+    return found.x[0], std[0], doubts
+
+
+def _sinc(per_cell: tuple[Observed, Constraints], model: TwoLayer) -> Heights:
+    height, std, doubts = _from_magnitude(*per_cell, model)
+    return Heights({"height": (height, std)}, cell_status(per_cell[0], height, doubts))
+
+
+def _phase_amplitude(
+    per_cell: tuple[Observed, Ground], epsilon: float, own_ground: bool
+) -> Heights:
+    observed, ground = per_cell
+    kz, local, volume = observed.kz, observed.kz * observed.geometry.stretch(), observed.points[0]
+    sinc, sinc_std, doubts = _from_magnitude(observed, {}, TwoLayer(Uniform()))
+    height = elevation(volume * phasor(-kz * ground.height), local) + epsilon * sinc
+
+    slope = -epsilon * sinc_std / jnp.sqrt(speckle_variances(volume, observed.looks)[0])
+    gradient = unit(volume) * Split(slope, 1 / (local * jnp.sqrt(volume.power())))
+    variance = ground.variance * (kz / local) ** 2
+    if own_ground:
+        # The volume channel's speckle moves the ground too.
+        shifts = ground_gradients(volume, observed.points[1]) / local
+        gradient = gradient - shifts[0]
+        variance = variance_along(observed.points[1], shifts[1], observed.looks)
+    variance += variance_along(volume, gradient, observed.looks)
+    std = jnp.sqrt(jnp.minimum(variance, jnp.pi**2 / (3 * local**2)))
+    return Heights(
+        {"height": (height, std), "ground_height": (ground.height, jnp.sqrt(ground.variance))},
+        cell_status(observed, height, doubts | {Status.AMBIGUOUS: ground.ambiguous}),
+    )
+
+
+def _run_dem_difference(tile: Tile, recipe: Recipe) -> Estimate:
+    scene = Scene.of(tile, recipe, "HH-VV")
+    scene.require_ground()
+    heights = map_cells(_dem_difference, (scene.observed, scene.terrain))
+    assumption = "the volume channel's phase centre is at the top of the canopy"
+    return scene.estimate(heights.variables(), assumption)
+
+
+def _run_sinc(tile: Tile, recipe: Recipe) -> Estimate:
+    scene, model = Scene.of(tile, recipe, "HH-VV"), recipe_model(recipe)
+    constraints, assumption = scene.constraints, "no ground in the volume channel"
+    if "extinction" in free_canopy(model, constraints) and "extinction" not in constraints:
+        constraints = constraints | {"extinction": np.zeros_like(scene.observed.kz)}
+        assumption += ", and no extinction"
+    constraints = canopy_constraints(model, constraints, only="height")
+    heights = map_cells(_sinc, (scene.observed, constraints), model)
+    return scene.estimate(heights.variables(), assumption)
+
+
+def _course_median(recipe: Recipe) -> Neighbourhood:
+    if recipe.median is not None:
+        return Neighbourhood.square(recipe.median)
+    azimuth, across = (_COURSE_MEDIAN // 2 // stride for stride in recipe.stride)
+    return Neighbourhood((azimuth, across))
+
+
+def _run_phase_amplitude(tile: Tile, recipe: Recipe) -> Estimate:
+    scene = Scene.of(tile, recipe, "HH-VV")
+    ground, pooled = scene.ground(_course_median(recipe), strict=True)
+    own_ground = not (pooled or scene.terrain.known or scene.observed.channels == 1)
+    per_cell = scene.observed, ground
+    heights = map_cells(_phase_amplitude, per_cell, recipe.epsilon, own_ground=own_ground)
+    assumption = f"no ground in the volume channel; epsilon = {recipe.epsilon:g}"
+    return scene.estimate(heights.variables(), assumption)
+
+
+DEM_DIFFERENCE = pair_method("one pair: the gap between two phase centres", _run_dem_difference)
+SINC = pair_method("one pair: height from the coherence magnitude alone", _run_sinc)
+PHASE_AMPLITUDE = pair_method(
+    "one pair: phase centre plus a share of the sinc height", _run_phase_amplitude, _course_median
+)

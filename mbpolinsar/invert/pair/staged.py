@@ -1,0 +1,220 @@
+"""Line, ground, then canopy: `three-stage` and the methods that vary its last stage."""
+
+from dataclasses import replace
+from functools import partial
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array
+
+from mbpolinsar.errors import InputError
+from mbpolinsar.invert.catalogue import recipe_model
+from mbpolinsar.invert.cell_fit import CellFit
+from mbpolinsar.invert.pair.canopy import NEGLIGIBLE_MISFIT, Target, match_coherence, pair_search
+from mbpolinsar.invert.pair.heights import penetration_depth, per_cell
+from mbpolinsar.invert.pair.line_cost import CERTAIN, LineProblem, line_cost, line_std, place
+from mbpolinsar.invert.pair.observed import Channels, Observed, observe
+from mbpolinsar.invert.pair.outcome import conclude, fit_variables
+from mbpolinsar.invert.pair.scene import Neighbourhood, Scene, pair_method
+from mbpolinsar.invert.pair.settings import (
+    canopy_constraints,
+    require_extinction,
+    with_alpha,
+    x_band_constraints,
+)
+from mbpolinsar.invert.pair.terrain import Ground, Terrain, locate_ground
+from mbpolinsar.invert.search import Constraints
+from mbpolinsar.invert.tile import Cells, Estimate, Tile, Variable
+from mbpolinsar.models import Exponential, Geometry, OffsetCanopy, Profile, TwoLayer
+from mbpolinsar.numerics.batches import in_lanes, map_cells
+from mbpolinsar.numerics.matrices import fold
+from mbpolinsar.numerics.split import Real, phasor, select
+from mbpolinsar.recipe import Recipe
+from mbpolinsar.signal.channels import QUAD_POL
+from mbpolinsar.signal.coherence import PairCovariance, axes_first, pair_channels
+from mbpolinsar.signal.ground import Line
+from mbpolinsar.solve import minimise
+
+Staged = tuple[Observed, Terrain, Constraints, Ground]
+
+
+def _last_stage(
+    cells: Staged, model: TwoLayer, shift: Real, pooled: bool, joint: bool
+) -> tuple[CellFit, dict[str, Array]]:
+    """Fit the canopy over `ground`; if `joint`, refit everything and return each channel's mu."""
+    observed, terrain, constraints, ground = cells
+    kz, geometry = observed.kz, observed.geometry
+    height = terrain.settle(ground.height, kz) + 0 * ground.height
+    on_ground = phasor(kz * height)
+    highest = observed.highest(on_ground)
+    volume = highest + (Line.through(on_ground, highest).crossings()[0] - highest) * shift
+    canopies = pair_search(model, {**constraints, "ground_height": height}, kz, geometry)
+    found = match_coherence(Target(volume * on_ground.conj(), canopies, kz, geometry))
+
+    search = pair_search(
+        model, {**constraints, "ground_height": terrain.constraint(kz)}, kz, geometry
+    )
+    x = search.point(canopies.at(found.x).values())
+    residual, converged, ratios = jnp.sqrt(2 * found.cost), found.converged, {}
+    # Only a median, or a map in place of a second channel, adds to what the cell itself says.
+    outside = pooled or (observed.channels == 1 and not terrain.known)
+    precision = 1 / ground.variance if outside else jnp.zeros_like(kz)
+    if joint:
+        problem = LineProblem.of(observed, search, 0.0, height, precision)
+        plain = problem.unweighted()._replace(precision=jnp.full_like(kz, CERTAIN**0.5 * outside))
+        best = minimise(
+            line_cost, plain, x, search.lower, search.upper, absolute_tolerance=NEGLIGIBLE_MISFIT
+        )
+        x, converged = jnp.where(jnp.isfinite(best.cost), best.x, jnp.nan), best.converged
+        residual, share = jnp.sqrt(2 * best.cost / observed.channels), place(x, plain).share
+        ordered = jnp.sort(share / jnp.maximum(1 - share, 1e-6), 0)
+        ratios = {f"ground_to_volume_{number}": mu for number, mu in enumerate(ordered, 1)}
+    else:
+        points = select(observed.is_highest(on_ground), volume, observed.points)
+        problem = LineProblem.of(
+            replace(observed, points=points), search, CERTAIN, height, precision
+        )
+    std = in_lanes(lambda parts: line_std(*parts), (x, problem))
+    return conclude(problem, terrain, x, std, residual, converged, ground.ambiguous), ratios
+
+
+def _median(recipe: Recipe) -> Neighbourhood:
+    return Neighbourhood.square(recipe.median or 1)
+
+
+def _fit(
+    scene: Scene, model: TwoLayer, constraints: Constraints, joint: bool = False
+) -> tuple[CellFit, dict[str, np.ndarray]]:
+    ground, pooled = scene.ground(_median(scene.recipe))
+    cells = scene.observed, scene.terrain, scene.per_cell(constraints), ground
+    shift = scene.recipe.volume_shift
+    return map_cells(_last_stage, cells, model, shift, pooled=pooled, joint=joint)
+
+
+def _assumption(scene: Scene) -> str:
+    if scene.recipe.volume_shift:
+        return f"the pure volume lies lambda = {scene.recipe.volume_shift:g} along the line"
+    return "mu_min = 0: the highest channel holds no ground"
+
+
+def _run_three_stage(tile: Tile, recipe: Recipe) -> Estimate:
+    scene, model = Scene.of(tile, recipe), recipe_model(recipe)
+    fit, _ = _fit(scene, model, canopy_constraints(model, scene.constraints))
+    return scene.estimate(fit_variables(fit, model), _assumption(scene))
+
+
+def _run_six_parameter(tile: Tile, recipe: Recipe) -> Estimate:
+    scene, model = Scene.of(tile, recipe), recipe_model(recipe)
+    fit, ratios = _fit(scene, model, canopy_constraints(model, scene.constraints), joint=True)
+    variables = fit_variables(fit, model)
+    for name, ratio in ratios.items():
+        description = "linear ground-to-volume ratio mu; the channels are numbered from the least"
+        variables[name] = Variable(ratio, "1", description)
+    assumption = "of the solutions that fit equally, the one reached from the three-stage result"
+    return scene.estimate(variables, assumption)
+
+
+def _run_canopy_depth(tile: Tile, recipe: Recipe) -> Estimate:
+    scene = Scene.of(tile, recipe)
+    model = recipe_model(recipe.model_copy(update={"profile": recipe.profile or "offset-canopy"}))
+    if not isinstance(model.volume, OffsetCanopy):
+        raise InputError("canopy-depth fits the offset-canopy profile. For others use three-stage.")
+    require_extinction(model, scene.constraints, "about 0.2 at L band")
+    fit, _ = _fit(scene, model, canopy_constraints(model, scene.constraints))
+    depth = fit.values["height"] * fit.values["crown_fraction"]
+    variables = fit_variables(fit, model)
+    variables["canopy_depth"] = Variable(np.asarray(depth), "m", "depth of the crowns")
+    return scene.estimate(variables, _assumption(scene))
+
+
+def _depth(cells: tuple[Profile, Array, Geometry]) -> Array:
+    return penetration_depth(*cells)
+
+
+def _run_fixed_extinction(tile: Tile, recipe: Recipe) -> Estimate:
+    scene, model = Scene.of(tile, recipe, "HH"), with_alpha(recipe_model(recipe))
+    fit, _ = _fit(scene, model, x_band_constraints(model, scene.constraints))
+    variables = fit_variables(fit, model)
+    for suffix, description in [("", "decorrelation"), ("_std", "standard deviation of alpha")]:
+        alpha = variables.pop(f"temporal_coherence{suffix}")
+        variables[f"alpha{suffix}"] = alpha._replace(description=description)
+    canopy = model.replace(**fit.values).volume, scene.observed.kz, scene.observed.geometry
+    description = "depth of the volume's phase centre below the top"
+    variables["penetration_depth"] = Variable(map_cells(_depth, canopy), "m", description)
+    return scene.estimate(variables, _assumption(scene) + "; alpha is real and acts on the volume")
+
+
+@partial(jax.jit, static_argnames=("pol", "joint"))
+def three_stage(
+    covariance: PairCovariance,
+    kz: Real,
+    incidence: Real,
+    looks: Real,
+    profile: Profile | None = None,
+    parameters: Constraints | None = None,
+    *,
+    volume_shift: Real = 0.0,
+    slope: Real = 0.0,
+    pol: tuple[str, ...] | None = None,
+    joint: bool = False,
+) -> dict[str, Array]:
+    """Height, terrain and extinction of a pair (Cloude 2005, eq. 32 and 33), with their `*_std`.
+
+    Args:
+        covariance: (..., 6, 6) in the Pauli basis, or (..., 4, 4) or (..., 2, 2) in that of `pol`.
+        kz: Of the pair, kz_2 - kz_1, in rad/m.
+        incidence: Radians, as is the range `slope`.
+        looks: Independent looks.
+        profile: `Exponential` by default.
+        parameters: A value fixes a parameter, such as `ground_height`; (lower, upper) bounds it.
+        volume_shift: Lambda: how far the pure volume lies beyond the highest channel, as a share
+            of the way to the unit circle.
+        pol: The channels; HH, HV, VV, or HH, HV, or HV by default.
+        joint: Go on to the least squares of eq. 28, and add `ground_to_volume_1` and so on.
+
+    Returns:
+        Each parameter by name, its `*_std`, `residual` and `status`, shaped like the cells.
+    """
+    size, constraints = pair_channels(covariance), dict(parameters or {})
+    given = constraints.pop("ground_height", None)
+    channels = Channels.of(pol or {1: ("HV",), 2: ("HH", "HV"), 3: QUAD_POL}[size])
+    if len(channels.pol) != size or (size == 1 and (given is None or isinstance(given, tuple))):
+        raise InputError(
+            f"This covariance has {size} channel(s) per track: `pol` must name as many, and one "
+            "channel needs a known `ground_height` in `parameters`."
+        )
+    model = TwoLayer(Exponential() if profile is None else profile)
+    arguments = model, canopy_constraints(model, constraints), given, kz, incidence, slope, looks
+    shape = jnp.broadcast_shapes(
+        jnp.shape(covariance)[:-2], *map(jnp.shape, jax.tree.leaves((arguments, volume_shift)))
+    )
+    folded = fold(axes_first(covariance, 2, shape)).reshape(2 * size, 2 * size, -1)
+
+    def kernel(cells: tuple) -> dict[str, Array]:
+        (model, constraints, given, kz, *rest), shift = cells
+        observed = observe(Cells(folded, jnp.stack([0 * kz, kz]), *rest), channels)
+        terrain = Terrain.of(given, jnp.zeros_like(kz))
+        staged = observed, terrain, constraints, locate_ground(observed, terrain)
+        fit, ratios = _last_stage(staged, model, shift, False, joint)
+        fit = fit.without_unusable()
+        found = fit.values | {f"{name}_std": std for name, std in fit.std.items()}
+        for name, ratio in ratios.items():
+            found[name] = jnp.where(jnp.isnan(fit.residual), jnp.nan, ratio)
+        return found | {"residual": fit.residual, "status": fit.status}
+
+    return per_cell(kernel, (arguments, volume_shift), shape)
+
+
+THREE_STAGE = pair_method(
+    "one pair: line, ground, then height and extinction", _run_three_stage, _median
+)
+SIX_PARAMETER = pair_method(
+    "one pair: least squares with a ground-to-volume ratio per channel", _run_six_parameter, _median
+)
+CANOPY_DEPTH = pair_method(
+    "one pair: height and crown depth at a given extinction", _run_canopy_depth, _median
+)
+FIXED_EXTINCTION = pair_method(
+    "one pair: HH and HV at a given extinction, for X band", _run_fixed_extinction, _median
+)

@@ -1,0 +1,116 @@
+"""Stages one and two: the terrain height under a line of coherences, and what is known of it."""
+
+from typing import NamedTuple
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array, Bool, Float
+
+from mbpolinsar.invert.pair.observed import Observed
+from mbpolinsar.numerics.split import Real, Split, phasor, stack
+from mbpolinsar.signal.geometry import ambiguity_height
+from mbpolinsar.signal.ground import (
+    AMBIGUOUS_MARGIN,
+    angle,
+    furthest,
+    ground_gradients,
+    ground_penalty,
+    variance_along,
+)
+from mbpolinsar.signal.median import wrap
+
+PerCell = Float[Array, " cell"]
+
+
+class Terrain(eqx.Module):
+    """Knowledge of the terrain: a `centre` (m), and a normal prior about it of `precision` (1/m2).
+
+    The terrain is `known` to be at the centre, or lies within `slack` metres of it, or with no
+    slack is reported within half an ambiguity height of it.
+    """
+
+    centre: PerCell
+    precision: PerCell
+    slack: PerCell | None
+    known: bool = eqx.field(static=True)
+
+    @staticmethod
+    def of(given: Real | tuple[Real, Real] | None, zero: PerCell) -> "Terrain":
+        """From a constraint on `ground_height`, if any; `zero` has the shape of the cells."""
+        if isinstance(given, tuple | list):
+            lower, upper = (zero + bound for bound in given)
+            return Terrain((lower + upper) / 2, zero, (upper - lower) / 2, known=False)
+        return Terrain(zero if given is None else zero + given, zero, None, given is not None)
+
+    def nearest(self, height: Array, kz: PerCell) -> Array:
+        """Of the heights that have the phase of `height`, the closest to the centre."""
+        return self.centre + wrap(height - self.centre, ambiguity_height(kz))
+
+    def settle(self, height: Array, kz: PerCell) -> Array:
+        """The allowed height that is closest in phase to `height`."""
+        if self.known:
+            return jnp.broadcast_to(self.centre, height.shape)
+        nearest = self.nearest(height, kz)
+        return nearest if self.slack is None else jnp.clip(nearest, *self.constraint(kz))
+
+    def constraint(self, kz: PerCell) -> Real | tuple[Real, Real]:
+        """As `Search` takes it. Without slack, the bounds leave room to cross the wrap."""
+        slack = 0.75 * ambiguity_height(kz) if self.slack is None else self.slack
+        return self.centre if self.known else (self.centre - slack, self.centre + slack)
+
+    def cost(self, height: Array) -> Array:
+        return self.precision * (height - self.centre) ** 2 / 2
+
+
+class Ground(NamedTuple):
+    """Terrain height (m), its variance from speckle (m2), and whether it has a close rival."""
+
+    height: PerCell
+    variance: PerCell
+    ambiguous: Bool[Array, " cell"]
+
+
+def implausibility(observed: Observed, height: PerCell) -> PerCell:
+    """`ground_penalty` of terrain at this height, the highest channel being the furthest from it."""
+    ground = phasor(observed.kz * height)
+    highest = (observed.points * furthest(observed.points, ground)).sum(0)
+    centre, leaning = observed.line.centre, observed.leaning
+    return ground_penalty(ground, highest, centre, leaning, observed.kz, observed.looks)
+
+
+def crossing_heights(observed: Observed, terrain: Terrain) -> Float[Array, "2 cell"]:
+    """The terrain heights at which the line meets the unit circle."""
+    return terrain.nearest(angle(observed.line.crossings()) / observed.kz, observed.kz)
+
+
+def _crossing_variance(observed: Observed, ground: Split) -> PerCell:
+    """Of the terrain height, as if the line had been drawn through its two end points."""
+    top = (observed.points * furthest(observed.points, ground)).sum(0)
+    bottom = (observed.points * furthest(observed.points, top)).sum(0)
+    variances = variance_along(stack([top, bottom]), ground_gradients(top, bottom), observed.looks)
+    return jnp.minimum(variances.sum(0), jnp.pi**2 / 3) / observed.kz**2
+
+
+def locate_ground(observed: Observed, terrain: Terrain, strict: bool = False) -> Ground:
+    """The likelier crossing, or if `strict` the one beyond the ground channel (Cloude eq. 30).
+
+    It is ambiguous if the odds for it are poor, or if speckle could move it by a radian or so.
+    """
+    kz = observed.kz
+    if terrain.known or observed.channels == 1:
+        variance = jnp.zeros_like(kz) if terrain.known else 1 / terrain.precision
+        height = jnp.where(jnp.isfinite(variance), terrain.centre, jnp.nan)
+        return Ground(height, variance, jnp.zeros(kz.shape, bool))
+    crossings = crossing_heights(observed, terrain)
+    heights = terrain.settle(crossings, kz)
+    variance = jax.vmap(lambda z: _crossing_variance(observed, phasor(kz * z)))(crossings)
+    cost = jax.vmap(lambda z: implausibility(observed, z))(crossings)
+    cost += (heights - crossings) ** 2 / (2 * variance)
+    cost += terrain.cost(heights) / (1 + terrain.precision * variance)
+    first = cost[0] <= cost[1]
+    if strict:
+        first = (observed.points[1] - observed.points[0]).dot(observed.line.direction) >= 0
+    margin = jnp.where(first, cost[1] - cost[0], cost[0] - cost[1])
+    height, variance = jnp.where(first, heights[0], heights[1]), jnp.where(first, *variance)
+    return Ground(height, variance, (margin < AMBIGUOUS_MARGIN) | (variance * kz**2 > 1))
