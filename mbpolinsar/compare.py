@@ -167,7 +167,8 @@ def _cell_means(
 
     `centres` are (row, column) positions in `image`, and `sides` each cell's two edge vectors.
     """
-    means = np.full(centres.shape[1:], np.nan, np.float32)
+    rows, columns = centres.shape[1:]
+    means = np.full((rows, columns), np.nan, np.float32)
     lengths = [side[np.isfinite(side)] for side in np.linalg.norm(sides, axis=1)]
     if not all(side.size for side in lengths):
         return means
@@ -176,8 +177,8 @@ def _cell_means(
     down, across = np.meshgrid(*((np.arange(count) + 0.5) / count - 0.5 for count in counts))
     offsets = np.stack([down.ravel(), across.ravel()])
     edge = int(np.clip(_LARGEST_READ / extent.max(), 1, 1024 / np.sqrt(counts.prod())))
-    for top in range(0, means.shape[0], edge):
-        for left in range(0, means.shape[1], edge):
+    for top in range(0, rows, edge):
+        for left in range(0, columns, edge):
             block = (..., slice(top, top + edge), slice(left, left + edge))
             spread = np.tensordot(np.nan_to_num(sides[block]), offsets, (0, 0))
             values = _values_at(image, *np.floor(centres[block][..., None] + spread))

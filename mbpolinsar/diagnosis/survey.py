@@ -5,6 +5,7 @@ from dataclasses import dataclass
 from itertools import combinations
 from os import PathLike
 
+import jax.numpy as jnp
 import numpy as np
 import xarray as xr
 
@@ -12,7 +13,7 @@ from mbpolinsar.diagnosis.patches import Patch, coherences, read_patches
 from mbpolinsar.diagnosis.phases import Ramp, SignVotes, kz_sign_votes, leftover_ramp
 from mbpolinsar.invert.search import search_period
 from mbpolinsar.io.native import open_stack
-from mbpolinsar.pipeline.scene import _patches as speckle_patches
+from mbpolinsar.pipeline.scene import speckle_patches
 from mbpolinsar.recipe import LARGEST_WINDOW, Recipe
 from mbpolinsar.signal.geometry import ambiguity_height
 from mbpolinsar.signal.looks import effective_looks, speckle_correlation
@@ -82,7 +83,7 @@ def diagnose(
     incidence = np.degrees(_known(sample(stack.variables["incidence"], 32, 64).reshape(1, -1)))
     baselines = _baselines(kz, patches, pol)
     typical = np.median(kz, axis=1)
-    heights = _LEAST_PHASE_SPAN / np.ptp(typical), float(search_period(typical[:, None])[0])
+    heights = _LEAST_PHASE_SPAN / np.ptp(typical), float(search_period(jnp.asarray(typical[:, None]))[0])
     small = _suggested_window(looks_of, _VOTING_LOOKS, shape)
     votes = kz_sign_votes(stack, small, looks_of(small))
     ramps = (leftover_ramp(patches, axis, shape[axis], _spacing(stack, axis)) for axis in (1, 0))

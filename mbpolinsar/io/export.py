@@ -148,9 +148,9 @@ def _write_elements(folder: Path, matrix: xr.DataArray, grid: Grid) -> None:
     def element(row: int, column: int) -> np.ndarray:
         return matrix.isel(row=row, col=column).compute().transpose(*IMAGE).values
 
-    power = sum(element(index, index).real for index in range(3))
+    power = (element(0, 0) + element(1, 1) + element(2, 2)).real
     valid = np.isfinite(power) & (power > 0)
-    _write_raster(folder / "mask_valid_pixels.bin", "mask", np.float32(valid), grid, None, {})
+    _write_raster(folder / "mask_valid_pixels.bin", "mask", valid.astype(np.float32), grid, None, {})
     for name, (row, column, unit) in element_files(3).items():
         image = np.where(valid, (element(row, column) / unit).real, 0).astype(np.float32)
         _write_raster(folder / name, name, image, grid, None, {})

@@ -181,7 +181,7 @@ def _usable(mask: np.ndarray) -> np.ndarray:
 
 
 def _usable_in_all(mask: np.ndarray) -> np.ndarray:
-    return _usable(mask).all(axis=-1)
+    return np.asarray(_usable(mask).all(axis=-1))
 
 
 def _check_geometry(stack: xr.Dataset) -> None:
