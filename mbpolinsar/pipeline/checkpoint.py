@@ -18,12 +18,12 @@ from typing import Any, BinaryIO
 import numpy as np
 
 from mbpolinsar.errors import InputError
-from mbpolinsar.io.atomic import PARTIAL_PREFIX, Inputs, replacing
+from mbpolinsar.io.atomic import PARTIAL_PREFIX, Inputs, check_output, replacing
 from mbpolinsar.pipeline.grid import Box
 from mbpolinsar.pipeline.job import Block, input_checksum, loaded
 from mbpolinsar.pipeline.progress import Report, counter
 from mbpolinsar.pipeline.stores import NetcdfStore, ZarrStore
-from mbpolinsar.pipeline.workers import Tiling, in_threads
+from mbpolinsar.pipeline.tiling import Runner, Tiling, in_threads
 
 
 def work_folder(output: Path) -> Path:
@@ -32,7 +32,7 @@ def work_folder(output: Path) -> Path:
 
 
 def stream(
-    tiling: Tiling, output: Path, overwrite: bool, inputs: Inputs, report: Report, client: Any
+    tiling: Tiling, output: Path, overwrite: bool, inputs: Inputs, report: Report, run: Runner
 ) -> None:
     """Fit the tiles that no earlier run has finished, then move the output into place."""
     folder = work_folder(output)
@@ -65,7 +65,8 @@ def stream(
             advance(block.box)
 
         try:
-            tiling.run(boxes, deliver, client)
+            run(tiling, boxes, deliver)
+            check_output(output, overwrite, inputs)  # it may have appeared during the work
             store.finish()
         except OSError as error:
             raise OSError(
@@ -156,7 +157,7 @@ def _identity(tiling: Tiling) -> dict[str, str]:
 def _change(
     tiling: Tiling, earlier: dict[str, str], identity: dict[str, str], finished: dict[Box, int]
 ) -> str | None:
-    """What differs from the earlier run, if anything. The finished tiles' samples are read again."""
+    """What differs from the earlier run, if anything. Finished tiles' samples are read again."""
     for key, value in identity.items():
         if earlier.get(key) != value:
             was = f" (it was {earlier.get(key)})" if "setting" in key else ""

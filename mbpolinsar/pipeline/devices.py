@@ -2,6 +2,7 @@
 
 import os
 import sys
+import warnings
 from pathlib import Path
 
 import jax
@@ -56,6 +57,14 @@ def usable_cores() -> int:
     return os.cpu_count() or 1
 
 
+def physical_memory() -> float:
+    """Bytes, or infinity where the system does not say."""
+    try:
+        return os.sysconf("SC_PHYS_PAGES") * os.sysconf("SC_PAGE_SIZE")
+    except (AttributeError, ValueError):
+        return float("inf")
+
+
 def keep_compiled_kernels() -> None:
     """Switch on JAX's persistent compilation cache, for the commands: it is a global setting.
 
@@ -75,6 +84,8 @@ def keep_compiled_kernels() -> None:
             return
         jax.config.update("jax_compilation_cache_dir", str(folder))
     jax.config.update("jax_persistent_cache_min_compile_time_secs", 0)
+    # A damaged entry or a full disk only costs a compilation.
+    warnings.filterwarnings("ignore", "Error (reading|writing) persistent compilation cache")
 
 
 def _user_cache() -> Path:

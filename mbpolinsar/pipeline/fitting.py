@@ -18,16 +18,19 @@ from mbpolinsar.invert.tile import Estimate, Method, Tile, Variable, fewest_look
 from mbpolinsar.io.atomic import check_output
 from mbpolinsar.io.native import open_dataset
 from mbpolinsar.pipeline.checkpoint import stream
+from mbpolinsar.pipeline.cluster import connected, current_client, run_on_cluster, survey
 from mbpolinsar.pipeline.devices import chosen_device, describe_devices, find_devices, usable_cores
+from mbpolinsar.pipeline.graph import lazy_output
 from mbpolinsar.pipeline.grid import size_text
 from mbpolinsar.pipeline.job import Job
 from mbpolinsar.pipeline.plan import DEFAULT_MEMORY, Workload, parse_memory, plan_tiles
-from mbpolinsar.pipeline.progress import Meter, Report, counter, displayed
+from mbpolinsar.pipeline.progress import Meter, Report, displayed
 from mbpolinsar.pipeline.result import result_layout
 from mbpolinsar.pipeline.scene import Scene, StackLike, open_scene
 from mbpolinsar.pipeline.settings import RecipeLike
-from mbpolinsar.pipeline.workers import Tiling, connected
+from mbpolinsar.pipeline.tiling import Tiling, gathered, run_in_threads
 from mbpolinsar.recipe import Recipe
+from mbpolinsar.stack.normalise import about
 
 _CALIBRATION_CELLS = 2000
 
@@ -82,18 +85,19 @@ def fit(
         if isinstance(stack, str | PathLike):
             resources.enter_context(scene.stack)
         resources.enter_context(jax.default_device(local_device))
+        if scheduler is None and output is not None and scene.dask_backed:
+            scheduler = current_client()
         client = resources.enter_context(connected(scheduler))
-        try:
+        with about(scene.stack):
             tiling = _prepare(scene, workers, budget, device, client)
-        except InputError as error:
-            raise InputError(f"{inputs[0]}: {error}" if inputs[0] else str(error)) from None
         if output is None and client is None and scene.dask_backed:
-            return tiling.lazy()
+            return lazy_output(tiling)
         report = resources.enter_context(displayed(Meter())) if progress is True else progress
         report = report or Meter()
+        run = run_in_threads if client is None else partial(run_on_cluster, client)
         if output is None:
-            return tiling.gathered(counter(report, 0, scene.shape[0] * scene.shape[1]), client)
-        stream(tiling, Path(output), overwrite, inputs, report, client)
+            return gathered(tiling, report, run)
+        stream(tiling, Path(output), overwrite, inputs, report, run)
     return open_dataset(output)
 
 
@@ -117,10 +121,8 @@ def _prepare(
         cores = max(usable_cores(), len(find_devices(device)))
         plan, used = plan_tiles(load, recipe.tile, workers, cores, budget), describe_devices(device)
     else:
-        client.wait_for_workers(1)
-        threads = workers or sum(client.nthreads().values())
-        plan = plan_tiles(load, recipe.tile, threads, threads, budget, shared=False)
-        used = client.submit(describe_devices, device, pure=False).result() + " on a Dask cluster"
+        threads, used = survey(client, device)
+        plan = plan_tiles(load, recipe.tile, workers or threads, threads, budget, shared=False)
     layout = result_layout(scene, template, used)
     carried = tuple(name for name in layout.tiled if name not in template.variables)
     job = Job(scene.tiler, estimate, halo, template, carried, device, jax.config.jax_enable_x64)

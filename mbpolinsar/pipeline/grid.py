@@ -1,11 +1,12 @@
 """Where the output cells and their windows lie on the image."""
 
-from collections.abc import Iterator
+from collections.abc import Iterator, Mapping
 from dataclasses import dataclass
 from itertools import product
 from typing import NamedTuple
 
 import numpy as np
+import xarray as xr
 from jaxtyping import Bool, Float, Shaped
 
 from mbpolinsar.signal.covariance import Size
@@ -35,6 +36,15 @@ class Box(NamedTuple):
     @property
     def indexers(self) -> dict[str, slice]:
         return dict(zip(IMAGE, self.slices, strict=True))
+
+    def cut(self, variables: Mapping[str, xr.Variable]) -> dict[str, xr.Variable]:
+        """This box of each variable, not yet read."""
+        return {
+            name: part.isel(self.indexers, missing_dims="ignore")
+            if set(IMAGE) & set(part.dims)
+            else part
+            for name, part in variables.items()
+        }
 
     def grown(self, margin: Size) -> "Box":
         down, across = margin

@@ -38,13 +38,13 @@ def placeholder(
 
 
 def carried_names(stack: xr.Dataset) -> list[str]:
-    """What an output inherits: image coordinates, geolocation and a simulation's truth."""
+    """What an output inherits: image coordinates, geolocation, the DEM and a simulation's truth."""
     return [
         str(name)
         for name, variable in stack.variables.items()
         if (name in stack.coords and set(variable.dims) <= set(IMAGE) and variable.ndim < 2)
         or (is_image_map(variable) and (name in stack.coords or name in _GEOGRAPHIC))
-        or (is_image_map(variable) and str(name).startswith("true_"))
+        or (is_image_map(variable) and (name == "dem" or str(name).startswith("true_")))
         or name == "spatial_ref"
     ]
 

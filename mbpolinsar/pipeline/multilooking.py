@@ -7,13 +7,15 @@ import xarray as xr
 
 from mbpolinsar.invert.tile import Estimate, Tile, Variable
 from mbpolinsar.pipeline.devices import chosen_device, usable_cores
+from mbpolinsar.pipeline.graph import lazy_output
 from mbpolinsar.pipeline.grid import size_text
 from mbpolinsar.pipeline.job import Job
 from mbpolinsar.pipeline.layout import Layout, carried_names, inherited, placeholder
 from mbpolinsar.pipeline.plan import DEFAULT_MEMORY, Workload, plan_tiles
+from mbpolinsar.pipeline.progress import Meter
 from mbpolinsar.pipeline.scene import StackLike, open_scene
 from mbpolinsar.pipeline.settings import is_image_map
-from mbpolinsar.pipeline.workers import Tiling
+from mbpolinsar.pipeline.tiling import Tiling, gathered
 from mbpolinsar.signal.covariance import Size
 from mbpolinsar.stack.lazy import IMAGE
 from mbpolinsar.stack.normalise import with_history
@@ -57,7 +59,7 @@ def multilook(
     plan = plan_tiles(load, None, None, usable_cores(), DEFAULT_MEMORY)
     job = Job(scene.tiler, _observations, (0, 0), template, carried.tiled, chosen_device())
     tiling = Tiling(scene, job, layout, plan)
-    result = tiling.lazy() if scene.dask_backed else tiling.gathered(lambda box: None)
+    result = lazy_output(tiling) if scene.dask_backed else gathered(tiling, Meter())
     result["kz"] = result["kz"].transpose("track", ...)
     step = f"Multilooked with window {size_text(grid.window)}, stride {size_text(grid.stride)}."
     return with_history(result, step)

@@ -20,7 +20,7 @@ _UNITS |= {"ki": 2**10, "mi": 2**20, "gi": 2**30, "ti": 2**40}
 
 # Work in units of one fitted cell: to read and multiply a sample, and to start a tile.
 _SAMPLE_WORK = 0.03
-_TILE_WORK = 1000
+_TILE_WORK = 500
 # A smaller tile is worth this much more work: it shows progress and saves it sooner.
 _SLACK = 1.04
 

@@ -79,16 +79,16 @@ class Scene:
         tile = Tile(cells, lattice.shape, self.tiler.pol, maps=maps)
         return tile, joined(map(lattice.cell_position, boxes))
 
-    def piece(self, cells: Box, also: tuple[str, ...] = ()) -> Piece:
-        """The variables that `cells` need, and those named in `also`, cut out but not yet read."""
+    def inputs(self, also: tuple[str, ...] = ()) -> dict[str, xr.Variable]:
+        """The variables that tiles are made from, and those named in `also`."""
         data = ("slc",) if "slc" in self.stack else ("covariance", "looks")
         names = (*data, "kz", "incidence", "range_slope", "mask", *self.tiler.maps, *also)
-        window = self.tiler.footprint(cells).indexers
-        return {
-            name: self.stack.variables[name].isel(window, missing_dims="ignore").to_base_variable()
-            for name in names
-            if name in self.stack.variables
-        }
+        held = self.stack.variables
+        return {name: held[name].to_base_variable() for name in names if name in held}
+
+    def piece(self, cells: Box, also: tuple[str, ...] = ()) -> Piece:
+        """The part of the `inputs` that `cells` need, not yet read."""
+        return self.tiler.footprint(cells).cut(self.inputs(also))
 
 
 def open_scene(stack: StackLike, recipe: RecipeLike = None, **settings: Any) -> Scene:
@@ -101,7 +101,9 @@ def open_scene(stack: StackLike, recipe: RecipeLike = None, **settings: Any) -> 
     pol = tuple(map(str, stack["pol"].values))
     weight = float(grid.window[0] * grid.window[1])
     if "slc" in stack:
-        looks = recipe.looks or effective_looks(speckle_correlation(_patches(stack)), grid.window)
+        looks = recipe.looks or effective_looks(
+            speckle_correlation(speckle_patches(stack)), grid.window
+        )
     else:
         weight *= _typical_looks(stack.variables["looks"])
         looks = recipe.looks or weight
@@ -116,7 +118,7 @@ def _typical_looks(looks: xr.Variable) -> float:
     return float(np.median(values[values >= 1]))
 
 
-def _patches(stack: xr.Dataset) -> Iterator[np.ndarray]:
+def speckle_patches(stack: xr.Dataset) -> Iterator[np.ndarray]:
     """Samples from fixed places; from more of them if the first hold little data."""
     image = stack.sizes["azimuth"], stack.sizes["range"]
     patches = Grid(image, (_PATCH, _PATCH), (_PATCH, _PATCH)).shape

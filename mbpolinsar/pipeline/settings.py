@@ -13,6 +13,7 @@ from mbpolinsar.io.recipe import read_recipe
 from mbpolinsar.pipeline.grid import Grid, size_text
 from mbpolinsar.recipe import Recipe
 from mbpolinsar.stack.lazy import IMAGE, Window, lazy_variable
+from mbpolinsar.stack.values import decoded
 
 RecipeLike = Recipe | Mapping[str, Any] | str | PathLike[str] | None
 
@@ -78,16 +79,31 @@ def resolve(stack: xr.Dataset, settings: dict[str, Any]) -> tuple[xr.Dataset, Re
                 f"The {key} {size_text(size)} is larger than the image, {size_text(grid.image)} "
                 f"(azimuth x range). Choose a smaller --{key}."
             )
+    for name, values in arrays.items():
+        _require_aligned(name, values, stack)
     stack = stack.assign({name: _on_image(name, value, grid) for name, value in arrays.items()})
     maps = [str(name) for name, variable in stack.variables.items() if is_image_map(variable)]
     for name in recipe.map_names() - set(maps):
         raise unknown_name("map in the stack", name, maps)
+    numeric = [name for name in recipe.map_names() - {*IMAGE} if stack[name].dtype != bool]
+    stack = stack.assign({name: decoded(name, stack.variables[name]) for name in numeric})
     return stack, recipe, grid
 
 
 def is_image_map(variable: xr.Variable) -> bool:
     """Whether `variable` is real and varies with nothing but azimuth and range."""
     return set(variable.dims) <= set(IMAGE) and variable.dtype.kind in "biuf"
+
+
+def _require_aligned(name: str, values: Any, stack: xr.Dataset) -> None:
+    """Refuse a DataArray that runs the other way from the stack, as north-up rasters often do."""
+    for dim in set(IMAGE) & set(getattr(values, "indexes", ())) & set(stack.indexes):
+        own, other = values.indexes[dim], stack.indexes[dim]
+        if len(own) > 1 and (own[0] < own[-1]) != (other[0] < other[-1]):
+            raise InputError(
+                f"The array for '{name.removeprefix('given_')}' runs the other way in {dim} from "
+                "the stack. Reverse it."
+            )
 
 
 def _on_image(name: str, values: Any, grid: Grid) -> xr.Variable:

@@ -1,6 +1,7 @@
 """NetCDF and Zarr outputs that are laid out once and then filled tile by tile."""
 
 import os
+from contextlib import suppress
 from itertools import product
 from pathlib import Path
 
@@ -8,7 +9,6 @@ import dask.array as da
 import h5py
 import numpy as np
 import xarray as xr
-import zarr
 
 from mbpolinsar.pipeline.job import Block
 from mbpolinsar.pipeline.layout import Layout
@@ -21,7 +21,18 @@ def _unwritten(layout: Layout) -> xr.Dataset:
     """The layout with Dask placeholders, which xarray declares in a file but does not write."""
     models = layout.dataset.variables
     arrays = {n: da.empty(models[n].shape, dtype=models[n].dtype, chunks=-1) for n in layout.tiled}
-    return layout.filled(arrays).assign_attrs({UNFINISHED: 1})
+    dataset = layout.filled(arrays)
+    dataset.attrs = {str(key): _storable(value) for key, value in dataset.attrs.items()}
+    return dataset.assign_attrs({UNFINISHED: 1})
+
+
+def _storable(value: object) -> object:
+    """An attribute as it is if both containers can hold it, else as text."""
+    with suppress(ValueError):  # a ragged list
+        array = np.asarray(value)
+        if array.ndim < 2 and array.dtype.kind in "iufU":
+            return value
+    return str(value)
 
 
 class NetcdfStore:
@@ -65,9 +76,12 @@ class ZarrStore:
     """One chunk per tile and variable."""
 
     def __init__(self, path: Path, layout: Layout) -> None:
+        import zarr
+
         self._path = path
-        group = zarr.open_group(path, mode="r+", use_consolidated=False)
-        self._arrays = {name: group[name] for name in layout.tiled}
+        # Other readers need not know what a missing chunk stands for.
+        with zarr.config.set({"array.write_empty_chunks": True}):
+            self._arrays = {name: zarr.open_array(path / name, mode="r+") for name in layout.tiled}
 
     @staticmethod
     def create(path: Path, layout: Layout, tile: Size) -> None:
@@ -92,11 +106,13 @@ class ZarrStore:
                 for span, side in zip(block.box.slices, array.chunks, strict=False)
             )
             for index in product(*touched, *[[0]] * (array.ndim - 2)):
-                chunk = self._path / name / ".".join(map(str, index))
-                if chunk.exists():  # a chunk that holds only the fill value is not stored
-                    with chunk.open("r+b") as file:
-                        os.fsync(file.fileno())
+                with (self._path / name / ".".join(map(str, index))).open("r+b") as file:
+                    os.fsync(file.fileno())
 
     def finish(self) -> None:
+        import zarr
+
+        for leftover in self._path.glob("*/*.partial"):  # of a write that was killed
+            leftover.unlink()
         zarr.open_group(self._path, mode="r+", use_consolidated=False).attrs.pop(UNFINISHED, None)
         zarr.consolidate_metadata(self._path)

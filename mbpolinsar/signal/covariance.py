@@ -89,7 +89,7 @@ def weighted_matrices(
     tracks: int,
     pauli: bool,
 ) -> tuple[Float[Array, "n n azimuth range"], Float[Array, "azimuth range"]]:
-    """Stored covariances, folded and in the Pauli basis if asked, and their looks; 0 for no-data."""
+    """Stored covariances, folded, in the Pauli basis if asked, and their looks; 0 for no-data."""
     folded = jnp.moveaxis(covariance.real + covariance.imag, (0, 1), (2, 3)).astype(float)
     shape = folded.shape
     power = folded[np.arange(len(folded)), np.arange(len(folded))]
