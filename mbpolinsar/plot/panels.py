@@ -50,7 +50,9 @@ class Grid:
         extent = (-0.5, self.columns - 0.5, self.rows - 0.5, -0.5)
         options: dict = {"extent": extent, "aspect": "auto", "interpolation": "nearest", **style}
         axes.set_title(title, parse_math=False)
-        axes.set(xlabel="range", ylabel="azimuth")
+        place = axes.get_subplotspec()
+        axes.set_xlabel("range" if place is None or place.is_last_row() else "")
+        axes.set_ylabel("azimuth" if place is None or place.is_first_col() else "")
         for axis in (axes.xaxis, axes.yaxis):
             axis.set_major_locator(MaxNLocator(4, integer=True, min_n_ticks=1))
         return axes.imshow(values, **options)
@@ -75,7 +77,7 @@ class Grid:
         """The panels in rows of `columns`."""
         columns = min(columns, len(panels))
         rows = math.ceil(len(panels) / columns)
-        height = rows * (0.74 * _PANEL_WIDTH * self.box_aspect + 0.8) + 0.3 * bool(title)
+        height = rows * (0.76 * _PANEL_WIDTH * self.box_aspect + 0.7) + 0.3 * bool(title)
         figure = Figure((columns * _PANEL_WIDTH, height), layout="constrained")
         for number, panel in enumerate(panels, 1):
             axes = figure.add_subplot(rows, columns, number, box_aspect=self.box_aspect)

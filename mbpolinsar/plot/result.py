@@ -105,12 +105,12 @@ def _main_maps(result: xr.Dataset) -> list[str]:
 def _draw_status(grid: Grid, status: np.ndarray, axes: Axes) -> None:
     palette = ListedColormap(_STATUS_COLOURS)
     grid.show(status, "Status", axes, cmap=palette, vmin=-0.5, vmax=palette.N - 0.5)
-    shares = {value: np.mean(status == value) for value in Status}
-    entries = [
-        Patch(fc=palette(value), ec="0.4", label=f"{value.name.lower().replace('_', ' ')} {s:.1%}")
-        for value, s in shares.items()
-        if s
-    ]
+    entries = []
+    for value in Status:
+        if share := np.mean(status == value):
+            amount = "<0.1%" if share < 1e-3 else f"{share:.1%}"
+            name = value.name.lower().replace("_", " ")
+            entries.append(Patch(fc=palette(value), ec="0.4", label=f"{name} {amount}"))
     axes.legend(handles=entries, loc="lower right", fontsize=7, framealpha=0.85)
 
 
@@ -127,5 +127,5 @@ def _draw_comparison(
         axes.hist2d(true, estimate, bins=70, range=[span, span], cmin=1, cmap="YlGnBu", norm="log")
         error = np.abs(estimate - true)
         summary = f"median error {np.median(error):.2f}\nRMSE {np.sqrt(np.mean(error**2)):.2f}"
-        axes.text(0.03, 0.96, summary, transform=axes.transAxes, va="top", fontsize=9)
+        axes.text(0.97, 0.04, summary, transform=axes.transAxes, ha="right", fontsize=9)
     axes.set(xlabel="truth", ylabel="estimate", xlim=span, ylim=span)

@@ -14,6 +14,10 @@ from mbpolinsar.errors import InputError
 from mbpolinsar.numerics.matrices import eigh
 from mbpolinsar.numerics.split import Split
 
+# Rows give HH, HV and VV from the Pauli vector (HH+VV, HH-VV, 2 HV) / sqrt 2.
+FROM_PAULI = np.array([[1, 1, 0], [0, 0, 1], [1, -1, 0]]) / np.sqrt(2)
+
+_HEADROOM = 1.1  # keeps an even scene from turning white
 _NEGLIGIBLE = 10  # eigenvalues below this many machine epsilons of the trace are rounding
 
 
@@ -60,14 +64,14 @@ def _entropy_alpha(matrix: Complex[Array, "*cells n n"]) -> EntropyAlpha:
 def pauli_rgb(matrix: ArrayLike, reference: ArrayLike | None = None) -> Float[np.ndarray, "... 3"]:
     """Colours from 0 to 1 for matrices (..., n, n): HH-VV red, HV green, HH+VV blue; NaN black.
 
-    Brightness is amplitude, saturating at the 98th percentile of `reference` (by default `matrix`),
+    Each colour is an amplitude, scaled by its 98th percentile in `reference` (by default `matrix`),
     so that images with one reference can be compared. Of two channels the first is magenta and the
     second green; one channel is grey.
     """
     amplitude = _amplitudes(matrix)
-    brightest = (amplitude if reference is None else _amplitudes(reference)).max(-1)
-    white = np.percentile(brightest[brightest > 0], 98) if brightest.any() else 1.0
-    return np.minimum(amplitude / white, 1.0)
+    levels = (amplitude if reference is None else _amplitudes(reference)).reshape(-1, 3).T
+    white = [np.percentile(level[level > 0], 98) if level.any() else 1.0 for level in levels]
+    return np.minimum(amplitude / (_HEADROOM * np.array(white)), 1.0)
 
 
 def _amplitudes(matrix: ArrayLike) -> Float[np.ndarray, "... 3"]:

@@ -7,11 +7,8 @@ from jaxtyping import Complex
 from numpy.typing import ArrayLike
 
 from mbpolinsar.errors import InputError, unknown_name
-
-QUAD_POL = ("HH", "HV", "VV")
-
-# Rows give HH, HV and VV from the Pauli vector (HH+VV, HH-VV, 2 HV) / sqrt 2.
-FROM_PAULI = np.array([[1, 1, 0], [0, 0, 1], [1, -1, 0]]) / np.sqrt(2)
+from mbpolinsar.signal.channels import QUAD_POL
+from mbpolinsar.signal.polarimetry import FROM_PAULI
 
 #: A cloud of randomly oriented dipoles, of unit total power.
 T_VOLUME = np.diag([0.5, 0.25, 0.25]).astype(complex)

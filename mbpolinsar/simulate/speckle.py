@@ -87,18 +87,20 @@ def _evaluate(model: ForwardModel, geometry: Geometry, kz: Array, *layers: Array
 
 def square_root(covariance: Matrices) -> Matrices:
     """L with L L^H = covariance up to rounding, singular or not; NaN for a cell with NaN."""
-    known = np.isfinite(covariance).all((-2, -1), keepdims=True)
-    eye = np.eye(covariance.shape[-1], dtype=covariance.real.dtype)
-    matrix = np.where(known, covariance, eye)
-    scale = np.sqrt(np.abs(np.diagonal(matrix, 0, -2, -1)))[..., None]
-    divisor = np.where(scale > 0, scale, 1)
-    coherence = matrix / divisor / divisor.swapaxes(-2, -1)
+    known = np.isfinite(covariance.sum((-2, -1)))
+    index, precision = np.arange(covariance.shape[-1]), np.finfo(covariance.dtype)
+    matrix = covariance.astype(complex)
+    matrix[~known] = 0
+    power = matrix[:, index, index].real
     # Large phases round more coarsely, and then need more loading than most models.
-    for loading in _ROUNDING * np.finfo(eye.dtype).eps * np.array([1, 10, 100], eye.dtype):
+    for loading in _ROUNDING * float(precision.eps) * np.array([1, 10, 100]):
+        matrix[:, index, index] = power * (1 + loading) + float(precision.tiny) ** 0.9
         try:
-            return np.where(known, scale * np.linalg.cholesky(coherence + loading * eye), np.nan)
+            root = np.linalg.cholesky(matrix).astype(covariance.dtype)
         except np.linalg.LinAlgError:
             continue
+        root[~known] = np.nan
+        return root
     raise InputError(
         "The model's covariance is not positive semi-definite, so nothing can be drawn from it. "
         "Check t_ground and t_volume, and that the profile's density is nowhere negative."

@@ -11,7 +11,9 @@ from numpy.typing import ArrayLike
 from mbpolinsar.errors import InputError
 from mbpolinsar.models import Geometry
 from mbpolinsar.models.parameters import Model
-from mbpolinsar.simulate.scatterers import FROM_PAULI, QUAD_POL, T_GROUND, T_VOLUME, in_channels
+from mbpolinsar.signal.channels import QUAD_POL
+from mbpolinsar.signal.polarimetry import FROM_PAULI
+from mbpolinsar.simulate.scatterers import T_GROUND, T_VOLUME, in_channels
 from mbpolinsar.simulate.speckle import ForwardModel, Scene, square_root, white_noise
 from mbpolinsar.stack import stack_from_arrays
 from mbpolinsar.stack.lazy import IMAGE
@@ -72,7 +74,7 @@ def simulate(
     if phase_offsets is not None or phase_ramps is not None:
         truth |= _add_phase_errors(slc, phase_offsets, phase_ramps)
     layers = {} if slope is None else {"range_slope": np.asarray(slope, float)}
-    stack = stack_from_arrays(slc, kz, incidence, pol, wavelength=None, **layers)
+    stack = stack_from_arrays(slc, kz, incidence, pol, **layers)
     stack = stack.assign({f"true_{name}": variable for name, variable in truth.items()})
     return stack.assign_attrs(history=f"Simulated from {type(model).__name__} with seed {seed}.")
 

@@ -1,0 +1,92 @@
+"""`mbpolinsar demo`."""
+
+import time
+from itertools import count
+from pathlib import Path
+from typing import TYPE_CHECKING, Annotated
+
+from typer import Option
+
+if TYPE_CHECKING:
+    import numpy as np
+    import xarray as xr
+
+_WINDOW = 11
+_EDGE = 2.0  # m of true height within one window
+
+
+def command(
+    folder: Annotated[
+        Path, Option("--output", "-o", metavar="DIR", help="Where to write; created if need be.")
+    ] = Path(),
+    method: Annotated[str, Option(metavar="NAME", help="The fitting method.")] = "auto",
+) -> None:
+    """Simulate a forest, fit it, and compare with the truth. No file is ever replaced."""
+    started = time.monotonic()
+    from mbpolinsar.cli.report import fit_summary
+    from mbpolinsar.invert.methods import method_named
+    from mbpolinsar.io.atomic import check_output, replacing
+    from mbpolinsar.io.native import write_dataset
+    from mbpolinsar.pipeline import fit
+    from mbpolinsar.pipeline.devices import keep_compiled_kernels
+    from mbpolinsar.plot import plot_result
+    from mbpolinsar.simulate import demo_scene
+
+    method_named(method.lower())
+    folder.mkdir(parents=True, exist_ok=True)
+    check_output(_unused_names(folder)[0])
+    keep_compiled_kernels()
+    stack = demo_scene()
+    print(
+        f"Simulated {stack.sizes['track']} quad-pol tracks of {stack.sizes['azimuth']}x"
+        f"{stack.sizes['range']} samples. Fitting; the first run also compiles.",
+        flush=True,
+    )
+    result = fit(stack, method=method, window=_WINDOW)
+    one_parcel = _within_one_parcel(result["true_height"].values)
+    print(fit_summary(result), _errors(result, one_parcel), sep="\n")
+    figure = plot_result(
+        result,
+        result.assign(true_height=result["true_height"].where(one_parcel)),
+        f"Simulated forest, method {result.attrs['method']}. "
+        "Windows across a parcel's edge (grey) have no single true height.",
+    )
+    result_path, figure_path = _unused_names(folder)
+    write_dataset(result, result_path)
+    with replacing(figure_path) as temporary:
+        figure.savefig(temporary)
+    print(
+        f"Wrote {result_path} and {figure_path} in {time.monotonic() - started:.1f} s. "
+        f"Device: {result.attrs['device']}."
+    )
+
+
+def _unused_names(folder: Path) -> tuple[Path, Path]:
+    """demo.nc and demo.png, or else demo-2, demo-3 and so on."""
+    stems = (folder / ("demo" if number == 1 else f"demo-{number}") for number in count(1))
+    pairs = ((stem.with_suffix(".nc"), stem.with_suffix(".png")) for stem in stems)
+    return next(pair for pair in pairs if not any(p.exists() or p.is_symlink() for p in pair))
+
+
+def _within_one_parcel(height: "np.ndarray") -> "np.ndarray":
+    from scipy.ndimage import maximum_filter, minimum_filter
+
+    return maximum_filter(height, _WINDOW) - minimum_filter(height, _WINDOW) < _EDGE
+
+
+def _errors(result: "xr.Dataset", one_parcel: "np.ndarray") -> str:
+    import numpy as np
+
+    height = result["true_height"].values
+    groups = {
+        "inside stands": one_parcel & (height > 0),
+        "bare fields": one_parcel & (height == 0),
+        "all, with edges": np.ones_like(one_parcel),
+    }
+    lines = [f"{'RMSE against the truth':<24}" + "".join(f"{name:>17}" for name in groups)]
+    for name, title in (("height", "height"), ("ground_height", "terrain")):
+        if name in result:
+            squares = (result[name] - result[f"true_{name}"]).values ** 2
+            figures = (np.sqrt(np.nanmean(squares[cells])) for cells in groups.values())
+            lines.append(f"  {title:<22}" + "".join(f"{figure:>15.2f} m" for figure in figures))
+    return "\n".join(lines)

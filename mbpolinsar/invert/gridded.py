@@ -1,0 +1,52 @@
+"""Plain arrays over any grid, brought to the layout that the fits read."""
+
+import math
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from numpy.typing import ArrayLike
+
+from mbpolinsar.errors import InputError
+from mbpolinsar.invert.search import Constraints
+from mbpolinsar.invert.tile import Cells
+
+
+class Gridded(NamedTuple):
+    """Cells and constraints, flattened from `grid`."""
+
+    cells: Cells
+    constraints: Constraints
+    grid: tuple[int, ...]
+
+
+def flatten_grid(
+    covariance: ArrayLike,
+    kz: ArrayLike,
+    incidence: ArrayLike,
+    slope: ArrayLike,
+    looks: ArrayLike,
+    constraints: Constraints,
+) -> Gridded:
+    """Flatten complex covariances (*grid, n, n); kz (..., track) and the rest broadcast to them."""
+    matrix, kz, dtype = np.asarray(covariance), np.atleast_1d(kz), jnp.result_type(float)
+    grid, tracks = matrix.shape[:-2], kz.shape[-1]
+    if tracks < 2 or matrix.shape[-2:] not in [(tracks * pol,) * 2 for pol in (1, 2, 3)]:
+        raise InputError(
+            f"The covariances are shaped {matrix.shape} and kz {kz.shape}. They must end in "
+            "(track * pol, track * pol) and (track,), for two or more tracks and 1 to 3 channels."
+        )
+
+    def flat(values: ArrayLike, *own: int) -> np.ndarray:
+        try:
+            spread = np.broadcast_to(np.asarray(values, dtype), (*grid, *own))
+        except ValueError:
+            raise InputError(
+                f"Mismatched shapes: {np.shape(values)} does not fit the grid of cells, {grid}."
+            ) from None
+        return np.moveaxis(spread.reshape(math.prod(grid), *own), 0, -1)
+
+    folded = flat(matrix.real + matrix.imag, *matrix.shape[-2:])
+    cells = Cells(folded, flat(kz, tracks), flat(incidence), flat(slope), flat(looks))
+    return Gridded(cells, jax.tree.map(flat, dict(constraints)), grid)
