@@ -1,0 +1,95 @@
+"""Sweep datasets from, and to, a manifest of Touchstone files."""
+
+from collections import Counter
+from os import PathLike
+from pathlib import Path
+
+import numpy as np
+import xarray as xr
+
+from mbpolinsar.errors import InputError
+from mbpolinsar.io.atomic import replacing
+from mbpolinsar.io.manifest import HEADER, read_manifest
+from mbpolinsar.io.native import open_dataset
+from mbpolinsar.io.touchstone import port_map, read_touchstone, write_touchstone
+from mbpolinsar.stack.channels import CHANNELS
+from mbpolinsar.sweep.dataset import normalise_sweep, sweep_from_arrays
+
+SweepLike = xr.Dataset | str | PathLike[str]
+
+
+def as_sweep(source: SweepLike, ports: str = "HV") -> xr.Dataset:
+    """A checked sweep dataset from a dataset or from a file."""
+    if isinstance(source, xr.Dataset):
+        return normalise_sweep(source)
+    if not isinstance(source, str | PathLike):
+        raise InputError(f"A sweep is a manifest's path or a dataset, not {type(source).__name__}.")
+    return read_sweep(source, ports)
+
+
+def read_sweep(path: str | PathLike[str], ports: str = "HV") -> xr.Dataset:
+    """Read the Touchstone files of a CSV manifest, or a sweep dataset saved as .nc or .zarr.
+
+    `ports` is the polarisation of port 1 and port 2, or a list such as "HH=S31,VV=S42".
+    """
+    path = Path(path)
+    if path.suffix.lower() in (".nc", ".zarr"):
+        with open_dataset(path) as stored:
+            return normalise_sweep(stored)
+    channels, entries = port_map(ports), read_manifest(path)
+    heights, angles = (sorted({entry[axis] for entry in entries}) for axis in (1, 2))
+    present = {(entry.height, entry.angle) for entry in entries}
+    for height, angle in sorted({(h, a) for h in heights for a in angles} - present):
+        raise InputError(
+            f"{path} has no sweep at {height:g} m and {angle:g} degrees. "
+            "Every antenna height needs the same angles: add it, or drop that angle."
+        )
+    entries.sort(key=lambda entry: (entry.height, entry.angle))
+    grids, sweeps = zip(*(read_touchstone(entry.path, channels) for entry in entries), strict=True)
+    # The grid that most files share is the right one, so that the odd file is the one named.
+    keys = [grid.tobytes() for grid in grids]
+    usual = keys.index(Counter(keys).most_common(1)[0][0])
+    for entry, grid in zip(entries, grids, strict=True):
+        if not same_grid(grid, grids[usual]):
+            raise InputError(
+                f"{entry.path} has another frequency grid ({_described(grid)}) than "
+                f"{entries[usual].path} ({_described(grids[usual])}). Use one grid for all sweeps."
+            )
+    scattering = np.reshape(sweeps, (len(heights), len(angles), len(channels), -1))
+    sweep = sweep_from_arrays(scattering, heights, angles, grids[usual], list(channels))
+    sweep.encoding = {"source": str(path), "inputs": [str(entry.path) for entry in entries]}
+    return sweep
+
+
+def _described(grid: np.ndarray) -> str:
+    first, middle, last = grid[[0, len(grid) // 2, -1]] / 1e9
+    return f"{len(grid)} points: {first:.6g}, ..., {middle:.6g}, ..., {last:.6g} GHz"
+
+
+def same_grid(first: np.ndarray, second: np.ndarray) -> bool:
+    """Whether two lists of frequencies agree to the digits that analysers export."""
+    return first.shape == second.shape and np.allclose(first, second, rtol=1e-6)
+
+
+def write_sweep(sweep: xr.Dataset, folder: str | PathLike[str], overwrite: bool = False) -> Path:
+    """Write a four-channel sweep as two-port Touchstone files; return their manifest's path."""
+    sweep = normalise_sweep(sweep)
+    if tuple(sweep["pol"].values) != CHANNELS:
+        raise InputError("Two-port files need HH, HV, VH and VV. Use `write_dataset` for fewer.")
+    matrices = np.moveaxis(sweep["scattering"].values, 2, 3)
+    rows = [HEADER]
+    with replacing(folder, overwrite, input_files(sweep)) as temporary:
+        temporary.mkdir()
+        for position, height in enumerate(sweep["antenna_height"].values):
+            for turn, angle in enumerate(sweep["azimuth_deg"].values):
+                name = f"position{position}_angle{turn:03d}.s2p"
+                ports = matrices[position, turn].reshape(-1, 2, 2)
+                write_touchstone(temporary / name, sweep["frequency"].values, ports)
+                rows.append(f"{name},{height:.9g},{angle:.9g}")
+        (temporary / "manifest.csv").write_text("\n".join(rows) + "\n", encoding="utf-8")
+    return Path(folder) / "manifest.csv"
+
+
+def input_files(dataset: xr.Dataset) -> list[str]:
+    """The files that a dataset was read from, which no output may replace."""
+    return [*filter(None, [dataset.encoding.get("source")]), *dataset.encoding.get("inputs", ())]

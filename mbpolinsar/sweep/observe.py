@@ -1,0 +1,105 @@
+"""From a calibrated sweep dataset to the sub-band covariances that are fitted."""
+
+from typing import NamedTuple
+
+import numpy as np
+import xarray as xr
+
+from mbpolinsar.errors import InputError
+from mbpolinsar.models.mast import Mast
+from mbpolinsar.signal.bands import Bands, average_bands
+from mbpolinsar.signal.wideband import (
+    RangeProfile,
+    Samples,
+    common_band,
+    locate_echoes,
+    remove_reference_range,
+)
+from mbpolinsar.sweep.recipe import SweepRecipe
+
+_FEWEST_FREQUENCIES = 8
+_FEW_LOOKS = 30  # per antenna position; below this the standard deviations are rough
+
+
+class Observation(NamedTuple):
+    """The bands of the channels `pol`, how they were gated, and `warnings` about the data."""
+
+    bands: Bands
+    mast: Mast
+    pol: list[str]
+    centre_frequency: float
+    profile: RangeProfile
+    gate: tuple[float, float]
+    warnings: list[str]
+
+
+def observe(sweep: xr.Dataset, recipe: SweepRecipe) -> Observation:
+    """Gate, shift to the common band (eq. 7) and average (eq. 8)."""
+    if recipe.band_ghz is not None:
+        sweep = sweep.sel(frequency=slice(recipe.band_ghz[0] * 1e9, recipe.band_ghz[1] * 1e9))
+    mast = Mast(sweep["antenna_height"].values - recipe.reference_height, recipe.ground_range)
+    _check(sweep, mast)
+    frequency = sweep["frequency"].values
+    samples, pol = _merge_cross_channels(sweep["scattering"].values, list(sweep["pol"].values))
+    samples = remove_reference_range(samples, frequency, mast)
+    profile, gate = locate_echoes(samples, frequency, float(mast.mean_range()), recipe.gate)
+    signal = common_band(samples, frequency, mast, profile, gate, recipe.spreading)
+    bands = average_bands(signal, np.radians(sweep["azimuth_deg"].values), recipe.sub_bands)
+
+    looks, positions = bands.joint_looks.sum(), len(mast.elevation)
+    if bands.looks.min() < positions:
+        raise InputError(
+            f"{_name(sweep)} gives {bands.looks.min():.1f} looks in a sub-band, too few "
+            f"for {positions} antenna positions. Add turntable angles, or use fewer --sub-bands."
+        )
+    doubts = {
+        f"Only {looks:.0f} independent looks: the standard deviations are rough. "
+        "Add turntable angles or bandwidth.": looks < _FEW_LOOKS * positions,
+        "No echo stands out near the reference point. Check the ground range; or else the "
+        "frequency step is too coarse for the plant's depth.": gate[1] - gate[0]
+        >= np.ptp(profile.offset) - profile.step,
+        f"The echoes lie {gate[0]:+.2f} to {gate[1]:+.2f} m from the reference point. Check the "
+        "ground range, or remove the cable delay with a reference target.": gate[0] * gate[1] > 0,
+    }
+    warnings = [text for text, holds in doubts.items() if holds]
+    centre = float(frequency[0] + frequency[-1]) / 2
+    return Observation(bands, mast, pol, centre, profile, gate, warnings)
+
+
+def _name(sweep: xr.Dataset) -> str:
+    return sweep.encoding.get("source", "The sweep dataset")
+
+
+def _check(sweep: xr.Dataset, mast: Mast) -> None:
+    heights, samples = sweep["antenna_height"].values, sweep["scattering"].values
+    if len(heights) < 2:
+        raise InputError(f"{_name(sweep)} has one antenna height. Heights need two or more.")
+    if mast.elevation.min() <= 0:
+        raise InputError(
+            f"{_name(sweep)}: the antenna at {heights[0]:g} m is not above the reference height. "
+            "Give both in metres above the same floor."
+        )
+    if sweep.sizes["frequency"] < _FEWEST_FREQUENCIES:
+        raise InputError(
+            f"{_name(sweep)} has {sweep.sizes['frequency']} frequencies in the chosen band. "
+            f"A sweep needs {_FEWEST_FREQUENCIES} or more."
+        )
+    for position, channel in np.argwhere(~samples.any((1, 3))):
+        raise InputError(
+            f"{_name(sweep)}: {sweep['pol'].values[channel]} is zero at {heights[position]:g} m. "
+            "Name the measured channels with --ports, such as HH=S11,VV=S22."
+        )
+    if len({position.tobytes() for position in samples}) < len(samples):
+        raise InputError(
+            f"{_name(sweep)} has the same sweeps at two heights. Check the file names."
+        )
+
+
+def _merge_cross_channels(samples: Samples, pol: list[str]) -> tuple[Samples, list[str]]:
+    """HV and VH as one channel, once any constant phase between them is taken out."""
+    if "HV" in pol and "VH" in pol:
+        hv, vh = (samples[:, :, pol.index(name)] for name in ("HV", "VH"))
+        samples = np.delete(samples, pol.index("VH"), 2)
+        samples[:, :, pol.index("HV")] = (hv + vh * np.exp(1j * np.angle(np.vdot(vh, hv)))) / 2
+        return samples, [str(name) for name in pol if name != "VH"]
+    return samples, [str(name) for name in pol]

@@ -1,0 +1,62 @@
+"""A sweep's result as text for the terminal."""
+
+import math
+
+import numpy as np
+import xarray as xr
+
+from mbpolinsar.signal.antenna_calibration import Quality
+from mbpolinsar.sweep.result import parameter_names
+
+
+def sweep_table(result: xr.Dataset) -> str:
+    """What was measured, the fitted parameters, the per-band heights and any warnings."""
+    attrs = result.attrs
+    heights = ", ".join(f"{height:g}" for height in result["antenna_height"].values)
+    lines = [
+        f"Antenna at {heights} m, incidence {math.degrees(attrs['incidence']):.1f} deg, "
+        f"{attrs['angles']} angles, {attrs['looks']:.0f} independent looks",
+        f"Gate {attrs['gate'][0]:+.2f} to {attrs['gate'][1]:+.2f} m from the reference point, "
+        f"misfit {float(result['misfit']):.2f} (speckle alone gives up to about 1)",
+    ]
+    for label, prefix in (("Before calibration", ""), ("After, on another dihedral", "residual_")):
+        if f"{prefix}isolation_db" in attrs:
+            isolation, amplitude, phase = (attrs[prefix + name] for name in Quality._fields)
+            lines.append(
+                f"{label}: isolation {isolation:.1f} dB, "
+                f"imbalance {amplitude:.2f} dB and {phase:.1f} deg"
+            )
+    lines += ["", *_parameters(result), "", *_bands(result)]
+    lines += [f"Warning: {warning}" for warning in attrs["warnings"].splitlines()]
+    return "\n".join(lines)
+
+
+def _parameters(result: xr.Dataset) -> list[str]:
+    lines = [f"{'Joint fit':<24}{'value':>9}{'std':>9}"]
+    for name in parameter_names(result):
+        value, std = float(result[name]), float(result[f"{name}_std"])
+        units = result[name].attrs["units"]
+        units, digits = ("" if units == "1" else units), (3 if units == "m" else 2)
+        spread = f"{std:.{digits}f}" if std else "fixed"
+        note = "not determined" if name in result.attrs["undetermined"].split() else ""
+        lines.append(f"{name:<24}{value:>9.{digits}f}{spread:>9}  {units:<6}{note}".rstrip())
+    return lines
+
+
+def _bands(result: xr.Dataset) -> list[str]:
+    longest = result.isel(baseline=int(np.abs(result["kz"].values[:, 0]).argmax()))
+    channels = "".join(f"{f'|{name}|':>7}" for name in result["pol"].values)
+    lines = [
+        f"Sub-bands of the baseline {float(longest['lower_antenna']):g} to "
+        f"{float(longest['upper_antenna']):g} m (kz in rad/m, heights in m)",
+        f"{'GHz':>6}{'kz':>7}{'looks':>7}{channels}{'phase height':>14}{'eq. 9':>8}",
+    ]
+    for index in range(result.sizes["frequency"]):
+        band = longest.isel(frequency=index)
+        magnitudes = "".join(f"{value:>7.3f}" for value in np.abs(band["coherence"].values))
+        lines.append(
+            f"{float(band['frequency']) / 1e9:>6.2f}{float(band['kz']):>7.2f}"
+            f"{float(band['looks']):>7.0f}{magnitudes}{float(band['phase_height']):>14.3f}"
+            f"{float(band['compensated_height']):>8.3f}"
+        )
+    return lines

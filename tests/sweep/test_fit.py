@@ -1,0 +1,180 @@
+import json
+import tomllib
+from pathlib import Path
+
+import numpy as np
+import pytest
+import xarray as xr
+from scipy.optimize import brentq
+
+from mbpolinsar.errors import InputError
+from mbpolinsar.io import open_dataset
+from mbpolinsar.models import Profile
+from mbpolinsar.sweep import fit_sweep, simulate_sweep
+from mbpolinsar.sweep.result import summarise
+from tests.sweep.reference import GEOMETRY, speckle_free_plant
+
+RECIPE = Path(__file__).parents[2] / "fits" / "plant-sweep.toml"
+FLAGS = ("--ground-range", 4.7, "--reference-height", 0.38)
+THREE = (2.05, 2.12, 2.25)
+
+
+def test_the_shared_plant(cli, shared):
+    outcome = cli("sweep", shared / "scenes" / "plant-sweep" / "manifest.csv", *FLAGS, "--json")
+    found = json.loads(outcome.out)
+    assert found["height"] == pytest.approx(0.45, abs=0.03)
+    assert found["ground_height"] == pytest.approx(0.02, abs=0.015)
+    assert found["status"] == "good"
+    assert {"extinction_h", "extinction_v"} <= set(found["undetermined"])
+
+
+@pytest.mark.parametrize("extinctions", [(1.0, 3.0), (6.0, 0.8)])
+def test_three_positions_without_noise_give_both_extinctions(extinctions):
+    sweep = speckle_free_plant(THREE, 0.45, 0.02, extinctions, (1.0, 0.05, 0.6))
+    result = fit_sweep(sweep, **GEOMETRY, sub_bands=12)
+    assert result["extinction_h"] == pytest.approx(extinctions[0], rel=0.02)
+    assert result["extinction_v"] == pytest.approx(extinctions[1], rel=0.02)
+    assert result["height"] == pytest.approx(0.45, abs=0.001)
+    assert result["ground_height"] == pytest.approx(0.02, abs=0.0005)
+
+
+def test_power_laws_are_recovered():
+    sweep = speckle_free_plant(THREE, 0.6, -0.03, (2.0, 4.0), (1.0, 0.1, 0.6), (1.0, -2.0))
+    laws = ["extinction", "ground_ratio"]
+    result = fit_sweep(sweep, **GEOMETRY, sub_bands=12, power_law=laws)
+    assert result["extinction_exponent"] == pytest.approx(1, abs=0.05)
+    assert result["ground_ratio_exponent"] == pytest.approx(-2, abs=0.05)
+    assert result["extinction_v"] == pytest.approx(4, rel=0.02)
+
+
+def test_errors_of_other_plants_and_geometries_match_their_standard_deviations():
+    random, scores = np.random.default_rng(5), []
+    for seed in range(10):
+        height, distance, antenna = random.uniform([0.3, 3, 2.2], [1.0, 6, 3.5])
+        sweep = simulate_sweep(
+            height=height,
+            ground_height=random.uniform(-0.05, 0.05),
+            ground_range=distance,
+            antenna_height=(antenna + 0.015 * distance / height, antenna),
+            azimuth_deg=np.arange(0, 360, 6),
+            snr_db=random.uniform(5, 30),
+            scatterers=2000,
+            seed=seed,
+        )
+        result = fit_sweep(sweep, sub_bands=12)
+        assert result["status"] == 0
+        assert result["height_std"] < 0.08 * height
+        scores += [
+            (result[name] - sweep.attrs[f"true_{name}"]) / result[f"{name}_std"]
+            for name in ("height", "ground_height")
+        ]
+    assert 0.5 < np.sqrt(np.mean(np.square(scores))) < 1.4
+
+
+def test_a_users_layer_replaces_the_oriented_volume():
+    class Slab(Profile):
+        def density(self, z, geometry):
+            return z * 0 + 1
+
+    sweep = speckle_free_plant((2.05, 2.15), 0.5, 0.0, (0, 0), (1.0, 0.0, 0.5))
+    sweep = sweep.sel(pol=["HH", "HV"])
+    result = fit_sweep(sweep, **GEOMETRY, model=Slab(), parameters={"ground_height": 0.0})
+    assert result["height"] == pytest.approx(0.5, abs=0.002)
+    assert result["ground_height_std"] == 0
+    assert "ground_ratio_vv" not in result
+    assert summarise(result)["extinction_h"] is None
+
+
+def test_a_baseline_too_short_for_the_plant_says_so():
+    result = fit_sweep(simulate_sweep(antenna_height=(2.05, 2.052), snr_db=10), sub_bands=12)
+    assert "height" in result.attrs["undetermined"].split()
+
+
+def test_a_plant_that_moved_between_positions_is_a_poor_fit(plant):
+    mixed = plant.copy(deep=True)
+    mixed["scattering"][1] += 0.7 * mixed["scattering"].values[1, ::-1]
+    result = fit_sweep(mixed, sub_bands=12)
+    assert summarise(result)["status"] == "poor_fit"
+    assert "misses the data" in result.attrs["warnings"]
+
+
+def test_the_per_band_heights_are_those_of_equations_9_and_10(plant_result):
+    band = plant_result.isel(baseline=0, frequency=5)
+    coherence, kz = complex(band["coherence"].sel(pol="HV")), float(band["kz"])
+    phase = np.angle(coherence) / kz - float(band["ground_height"])
+    depth = 2 * brentq(lambda x: np.sin(x) / x - abs(coherence), 1e-6, np.pi) / abs(kz)
+    assert band["phase_height"] == pytest.approx(phase, abs=1e-4)
+    assert band["compensated_height"] == pytest.approx(phase + 0.4 * depth, abs=1e-4)
+    assert plant_result["phase_height"].max() < 0.35
+    assert abs(plant_result["compensated_height"] - 0.45).max() < 0.1
+
+
+def test_the_recipe_runs_as_it_stands_and_writes_result_and_figures(
+    cli, tmp_path, plant_manifest, plant_result
+):
+    outcome = cli("sweep", plant_manifest, "--recipe", RECIPE, "-o", tmp_path / "out")
+    assert outcome.code == 0
+    assert f"{float(plant_result['height']):.3f}" in outcome.out
+    assert "not determined" in outcome.out
+    figures = {path.stem for path in (tmp_path / "out").glob("*.png") if path.stat().st_size > 1e4}
+    assert figures == {"coherence", "regions", "height", "range"}
+    with open_dataset(tmp_path / "out" / "result.nc") as stored:
+        xr.testing.assert_allclose(stored["coherence"], plant_result["coherence"], atol=1e-5)
+        assert tomllib.loads(stored.attrs["recipe"])["sweep"]["ground_range"] == 4.7
+    again = cli("sweep", plant_manifest, *FLAGS, "-o", tmp_path / "out")
+    assert again.code == 1
+    assert "--overwrite" in again.err
+
+
+def test_json_is_alone_on_standard_output(cli, tmp_path, plant_manifest):
+    outcome = cli("sweep", plant_manifest, *FLAGS, "--json", "-o", tmp_path / "plant.nc")
+    found = json.loads(outcome.out, parse_constant=pytest.fail)
+    for name in ("height", "ground_height", "extinction_h", "extinction_v"):
+        assert found[f"{name}_std"] > 0
+    assert found["differential_extinction"] == found["extinction_v"] - found["extinction_h"]
+    assert {"plant.nc", "plant-regions.png"} < {path.name for path in tmp_path.iterdir()}
+
+
+@pytest.mark.parametrize(
+    ("flags", "message"),
+    [
+        (FLAGS[:2], "--reference-height"),
+        ((*FLAGS, "--gate", "wide"), "colon"),
+        ((*FLAGS, "--recipe", RECIPE.with_name("ovog.toml")), "no [sweep] table"),
+    ],
+)
+def test_mistakes_on_the_command_line_leave_no_output(
+    cli, tmp_path, plant_manifest, flags, message
+):
+    outcome = cli("sweep", plant_manifest, *flags, "-o", tmp_path / "out")
+    assert (outcome.code, outcome.out, list(tmp_path.iterdir())) == (1, "", [])
+    assert message in outcome.err
+
+
+@pytest.mark.parametrize(
+    ("settings", "message"),
+    [
+        ({"ground_range": -1}, "greater than 0"),
+        ({"reference_height": 38}, "not above the reference"),
+        ({"gate": (0.5, -0.5)}, "near end first"),
+        ({"band_ghz": (7, 9)}, "0 frequencies"),
+        ({"profile": "orientated"}, "Unknown profile"),
+        ({"power_law": ["height"]}, "extinction"),
+        ({"parameters": {"hieght": 1}}, "Did you mean 'height'"),
+        ({"parameters": {"height": (1, 0.5)}}, "reversed"),
+        ({"parameters": {"height": -1}}, "negative"),
+        ({"window": 5}, "Unknown key"),
+    ],
+)
+def test_unusable_settings_are_named(plant, settings, message):
+    with pytest.raises(InputError, match=message):
+        fit_sweep(plant, **settings)
+
+
+def test_unusable_measurements_are_named(plant):
+    with pytest.raises(InputError, match="one antenna height"):
+        fit_sweep(plant.isel(antenna_height=[0]))
+    with pytest.raises(InputError, match="same sweeps at two heights"):
+        fit_sweep(plant.isel(antenna_height=[0, 0]).assign_coords(antenna_height=[2.0, 2.1]))
+    with pytest.raises(InputError, match="HV is zero"):
+        fit_sweep(plant.where(plant["pol"] != "HV", 0))
