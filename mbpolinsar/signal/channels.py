@@ -1,4 +1,4 @@
-"""Scattering mechanisms: the unit vectors w that turn a scattering vector k into one image w^H k."""
+"""Scattering mechanisms: unit vectors w that turn a scattering vector k into one image w^H k."""
 
 from collections.abc import Sequence
 

@@ -93,11 +93,14 @@ def region_line(whitened: Split, identity: Split) -> tuple[Line, Split, Float[Ar
     return line, points, (along - hermitian_part(along)).power().sum(1).sum(0)
 
 
-def furthest(points: Split, ground: Split) -> Bool[Array, "point ..."]:
-    """Marks the one point that is furthest from `ground`."""
-    distance = (points - ground).power()
-    rank = jnp.arange(len(distance)).reshape(-1, *[1] * (distance.ndim - 1))
-    return rank == distance.argmax(0)
+def furthest(points: Split, ground: Split) -> tuple[Split, Bool[Array, "point ..."]]:
+    """The point that is furthest from `ground`, and a mask that marks it alone."""
+    distances = (points - ground).power()
+    best, reach, index = points[0] + 0 * distances[0], distances[0], jnp.zeros_like(distances[0])
+    for rank in range(1, len(distances)):
+        rival = points[rank], distances[rank], rank
+        best, reach, index = select(distances[rank] > reach, rival, (best, reach, index))
+    return best, jnp.arange(len(distances)).reshape(-1, *[1] * index.ndim) == index
 
 
 def ground_penalty(
@@ -173,7 +176,7 @@ def line_fit_ground(
     line = Line.fit(points)
     leaning = (line.centre if volume is None else Split.of(volume)) - line.centre
     grounds = line.crossings()
-    tops = (points[:, None] * furthest(points[:, None], grounds)).sum(0)
+    tops = furthest(points[:, None], grounds)[0]
     penalty = ground_penalty(grounds, tops, line.centre, leaning, kz, looks)
     margin = penalty[1] - penalty[0]
     grounds, tops = select(margin >= 0, (grounds, tops), (grounds[::-1], tops[::-1]))

@@ -71,6 +71,6 @@ def median_phase(phase: Float[ArrayLike, "azimuth range"], size: int = 21) -> Im
     phase = jnp.asarray(phase, jnp.result_type(phase, float))
     if size < 1 or size % 2 == 0 or phase.ndim != 2:
         raise InputError(
-            f"The median takes a two-dimensional image and an odd size, not {phase.shape} and {size}."
+            f"The median takes an image of two axes and an odd size, not {phase.shape} and {size}."
         )
     return sliding_median(phase, jnp.full_like(phase, 2 * jnp.pi), (size // 2, size // 2))

@@ -27,7 +27,7 @@ def sublook_width(count: int, overlap: float, bandwidth: float) -> float:
 
 
 def filter_reach(width: float) -> int:
-    """Samples to either side that a filter of this bandwidth reads: four of its resolution cells."""
+    """Samples to either side that a filter of this bandwidth reads: four resolution cells."""
     return math.ceil(4 / width - 1e-9)
 
 

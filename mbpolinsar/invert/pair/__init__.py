@@ -9,6 +9,7 @@ from mbpolinsar.invert.pair.heights import (
     foliage_extinction,
     invert_volume,
     phase_amplitude_height,
+    sinc_height,
 )
 from mbpolinsar.invert.pair.staged import (
     CANOPY_DEPTH,
@@ -36,5 +37,6 @@ __all__ = [
     "foliage_extinction",
     "invert_volume",
     "phase_amplitude_height",
+    "sinc_height",
     "three_stage",
 ]

@@ -5,6 +5,7 @@ line. Terrain is smoother than speckle, so each cell is fitted again with the me
 neighbourhood as a prior, and keeps that fit unless its own data object, as they do at a step.
 """
 
+from functools import partial, reduce
 from typing import NamedTuple
 
 import jax
@@ -14,149 +15,194 @@ from jaxtyping import Array, Float
 
 from mbpolinsar.invert.catalogue import recipe_model
 from mbpolinsar.invert.cell_fit import CellFit
-from mbpolinsar.invert.pair.canopy import Target, pair_search
+from mbpolinsar.invert.pair.canopy import Target, inverse_sinc, pair_search
 from mbpolinsar.invert.pair.line_cost import CERTAIN, LineProblem, line_cost, line_std, place
 from mbpolinsar.invert.pair.observed import Observed
-from mbpolinsar.invert.pair.outcome import Flag, conclude, fit_variables
+from mbpolinsar.invert.pair.outcome import conclude, doubted, fit_variables
 from mbpolinsar.invert.pair.scene import Neighbourhood, Scene, pair_method
 from mbpolinsar.invert.pair.settings import canopy_constraints, free_canopy
-from mbpolinsar.invert.pair.terrain import PerCell, Terrain, crossing_heights, implausibility
+from mbpolinsar.invert.pair.terrain import (
+    PerCell,
+    Terrain,
+    crossing_heights,
+    implausibility,
+    locate_ground,
+)
 from mbpolinsar.invert.search import Constraints
 from mbpolinsar.invert.separation import restored_layers
 from mbpolinsar.invert.tile import Estimate, Tile
 from mbpolinsar.models import TwoLayer
 from mbpolinsar.numerics.batches import in_lanes, map_cells
-from mbpolinsar.numerics.split import Split, phasor, select
+from mbpolinsar.numerics.split import Real, Split, phasor
 from mbpolinsar.recipe import Recipe
 from mbpolinsar.signal.ground import AMBIGUOUS_MARGIN, angle
 from mbpolinsar.signal.optimisation import hermitian_part
 from mbpolinsar.signal.whitening import Whitening
 from mbpolinsar.solve import minimise
-from mbpolinsar.solve.levenberg import Point
-from mbpolinsar.solve.starts import pick
 
 # How far the highest channel's share of ground is expected to stray from zero: little where the
 # fit rests on that assumption, and freely where the model has too few parameters to need it.
 _ASSUMED_PURITY, _LOOSE_PURITY = 0.1**-2, 1.0
 _OBJECTION = 6.0  # rise in negative log likelihood at which a cell rejects its neighbours' terrain
+_BARE_COHERENCE = 0.75  # of the best channel; below it a common phase says little about the ground
+_BARE_HANDICAP = 3.0  # a canopy is kept unless it fits clearly worse than bare ground
+_SETTLED = 1e-5  # gain in log likelihood that is not worth another step
+_CROWDED = 0.15  # rad; standard deviation of the ground phase
 _DISTINCT = 0.3  # rad of ground phase between two solutions
 
-Given = tuple[Observed, Terrain, Constraints]
+
+class Given(NamedTuple):
+    """A cell's data and constraints, and a normal prior on its terrain as in `LineProblem`."""
+
+    observed: Observed
+    terrain: Terrain
+    constraints: Constraints
+    anchor: PerCell
+    precision: PerCell
+
+    def pose(self, model: TwoLayer, purity: Real) -> LineProblem:
+        observed = self.observed
+        constraints = {**self.constraints, "ground_height": self.terrain.constraint(observed.kz)}
+        search = pair_search(model, constraints, observed.kz, observed.geometry)
+        return LineProblem.of(observed, search, purity, self.anchor, self.precision)
 
 
 class Candidate(NamedTuple):
-    """A solution, its negative log posterior, and by how much that beats any other ground."""
+    """A solution, its negative log posterior, and the coherences of its two layers."""
 
-    x: Point
+    fit: CellFit
     cost: PerCell
-    converged: Flag
-    margin: PerCell
+    ground: Split
+    volume: Split
+
+    @property
+    def terrain(self) -> np.ndarray:
+        return np.asarray(self.fit.values["ground_height"])
+
+    def unless(self, replaced: np.ndarray, other: "Candidate") -> "Candidate":
+        return jax.tree.map(lambda a, b: np.where(replaced, b, a), self, other)
 
 
-class Local(NamedTuple):
-    """Terrain (m), its standard deviation (m), `Candidate.margin` and `Observed.scatter`."""
-
-    height: PerCell
-    std: PerCell
-    margin: PerCell
-    scatter: PerCell
-
-
-def _pose(given: Given, model: TwoLayer, pure: bool) -> LineProblem:
-    observed, terrain, constraints = given
-    constraints = {**constraints, "ground_height": terrain.constraint(observed.kz)}
-    search = pair_search(model, constraints, observed.kz, observed.geometry)
-    purity = _ASSUMED_PURITY if pure else _LOOSE_PURITY
-    return LineProblem.of(observed, search, purity, terrain.centre, terrain.precision)
-
-
-def _conditional_std(x: Point, problem: LineProblem, pure: bool) -> Point:
-    if pure:
-        problem = problem._replace(purity=jnp.full_like(problem.purity, CERTAIN))
-    return in_lanes(lambda parts: line_std(*parts), (x, problem))
-
-
-def _fit_from(problem: LineProblem, grounds: Float[Array, "start cell"]) -> Candidate:
-    """The best fit reached from these terrain heights."""
-    observed, search = problem.observed, problem.search
-
-    def start(height: PerCell) -> Point:
-        ground = phasor(observed.kz * height)
-        volume = observed.highest(ground) * ground.conj()
-        canopy = Target(volume, search, observed.kz, observed.geometry).starts(1)[:, 0]
-        return search.point(search.at(canopy).values() | {"ground_height": height})
-
-    starts = jax.vmap(start, out_axes=1)(grounds)
-    found = minimise(
-        line_cost, problem, starts, search.lower, search.upper, absolute_tolerance=1e-6
-    )
-    heights = search.at(found.x).ground_height * jnp.ones_like(found.cost)
-    cost = found.cost + jax.vmap(lambda z: implausibility(observed, z))(heights)
-    cost = jnp.where(jnp.isnan(cost), jnp.inf, cost)
-    x, least, converged, height = pick((found.x, cost, found.converged, heights), cost.argmin(0))
-    distinct = phasor(observed.kz * (heights - height)).re < np.cos(_DISTINCT)
-    margin = jnp.where(distinct, cost - least, jnp.inf).min(0)
-    return Candidate(jnp.where(jnp.isfinite(least), x, jnp.nan), least, converged, margin)
-
-
-def _trial_grounds(observed: Observed, terrain: Terrain) -> Float[Array, "start cell"]:
+def _trial_grounds(given: Given) -> Float[Array, "start cell"]:
+    """Terrain heights to start from, the likeliest first; NaN for those not worth the time."""
+    observed, terrain = given.observed, given.terrain
     if terrain.known:
         return terrain.centre[None]
-    # Where the coherences crowd together their line says nothing: try a uniform canopy's ground.
     centre, kz = observed.line.centre, observed.kz
-    lift = jnp.sqrt(3 * jnp.maximum(1 - centre.power(), 0.0))
-    beneath = terrain.nearest(angle(centre) / kz - lift / jnp.abs(kz), kz)
-    trials = jnp.where(terrain.precision > 0, terrain.centre, beneath)[None]
-    if observed.channels > 1:
-        trials = jnp.concatenate([crossing_heights(observed, terrain), trials])
-    return trials
+    lift = inverse_sinc(jnp.sqrt(centre.power()))
+    uniform = terrain.nearest(angle(centre) / kz - lift / jnp.abs(kz), kz)
+    fallback = jnp.where(terrain.precision > 0, terrain.centre, uniform)
+    if observed.channels == 1:
+        return fallback[None]
+    likeliest = locate_ground(observed, terrain)
+    crossings = crossing_heights(observed, terrain)
+    other = jnp.where(jnp.less(*jnp.abs(crossings - likeliest.height)), crossings[1], crossings[0])
+    # Where the coherences crowd together their line says little: try a uniform canopy's ground.
+    crowded = likeliest.variance * kz**2 > _CROWDED**2
+    return jnp.stack([likeliest.height, other, jnp.where(crowded, fallback, jnp.nan)])
 
 
-def _fit_alone(given: Given, model: TwoLayer, pure: bool) -> tuple[Candidate, Local]:
-    observed, terrain, _ = given
-    problem = _pose(given, model, pure)
-    own = _fit_from(problem, _trial_grounds(observed, terrain))
-    std = dict(zip(problem.search.names, _conditional_std(own.x, problem, pure), strict=True))
-    height = jnp.asarray(problem.search.at(own.x).ground_height)
-    margin = jnp.minimum(own.margin, 10 * AMBIGUOUS_MARGIN)
-    return own, Local(height, std.get("ground_height", 0 * height), margin, observed.scatter)
+def _descend(cells: tuple[Given, PerCell], model: TwoLayer, pure: bool) -> Candidate:
+    """The minimum that is reached from a terrain height."""
+    given, height = cells
+    problem = given.pose(model, _ASSUMED_PURITY if pure else _LOOSE_PURITY)
+    observed, search = given.observed, problem.search
+    kz, start = observed.kz, {"ground_height": height}
+    if search.names != ("ground_height",):
+        ground = phasor(kz * height)
+        volume = observed.highest(ground)[0] * ground.conj()
+        target = Target.of(volume, model, given.constraints, kz, observed.geometry)
+        start = target.model(target.start()).values() | start
+    x = search.point(start) + 0 * height
+    found = minimise(line_cost, problem, x, search.lower, search.upper, absolute_tolerance=_SETTLED)
+    x = jnp.where(jnp.isfinite(found.cost), found.x, jnp.nan)
+    placed = place(x, problem)
+    std = line_std(x, given.pose(model, CERTAIN) if pure else problem)
+    fit = conclude(
+        problem, given.terrain, x, std, placed.distance(observed.points), found.converged
+    )
+    cost = found.cost + implausibility(observed, fit.values["ground_height"])
+    return Candidate(fit, jnp.where(jnp.isnan(cost), jnp.inf, cost), placed.ground, placed.volume)
 
 
-def _layers(covariance: Array, ground: Split, volume: Split) -> tuple[Array, Array]:
+def _bare(given: Given, model: TwoLayer) -> Candidate:
+    """No canopy: every channel has the terrain's phase, and noise takes what coherence it lacks."""
+    observed, terrain, problem = given.observed, given.terrain, given.pose(model, 0.0)
+    kz, points, search = observed.kz, observed.points, problem.search
+    information = points.power() * problem.weights.im**2
+    height = terrain.settle(angle((problem.radial * information).sum(0)) / kz, kz)
+    ground = phasor(kz * height)
+    misfit = (problem.radial - ground).power()
+    cost = (
+        (information * misfit).sum(0) / 2 + terrain.cost(height) + implausibility(observed, height)
+    )
+    # A uniform layer of height h would lift the weakest channel's phase by kz h / 2.
+    spreads = {
+        "height": 2 * jax.lax.rsqrt(information.min(0)) / jnp.abs(kz),
+        "ground_height": jax.lax.rsqrt(information.sum(0)) / jnp.abs(kz),
+    }
+    unknown = (search.upper - search.lower) / 12**0.5
+    std = jnp.stack([spreads.get(name, unknown[row]) for row, name in enumerate(search.names)])
+    x = search.point({"height": 0.0, "ground_height": height})
+    residual = jnp.sqrt((points.power() * misfit).mean(0))
+    fit = conclude(problem, terrain, x, std, residual, jnp.ones(kz.shape, bool))
+    possible = (points.power().max(0) > _BARE_COHERENCE**2) & (fit.values["height"] == 0)
+    return Candidate(fit, jnp.where(possible, cost + _BARE_HANDICAP, jnp.inf), ground, ground)
+
+
+def _layers(cells: tuple[Array, Split, Split]) -> tuple[Array, Array]:
     """T_g and T_v of the first track, from the layers' coherences (Alonso-Gonzalez eq. 17)."""
-    whitening, separation = Whitening.of(covariance, 2), volume - ground
-    above = whitening.pairs(covariance)[:, :, 0] - whitening.identity() * ground
-    whitened = hermitian_part(above * separation.conj()) / (separation.power() + 1e-8)
-    t_ground, t_volume = restored_layers(whitened, whitening)
-    return t_ground.complex(), t_volume.complex()
+
+    def separate(lanes: tuple[Array, Split, Split]) -> tuple[Array, Array]:
+        covariance, ground, volume = lanes
+        whitening, separation = Whitening.of(covariance, 2), volume - ground
+        above = whitening.pairs(covariance)[:, :, 0] - whitening.identity() * ground
+        whitened = hermitian_part(above * separation.conj()) / (separation.power() + 1e-8)
+        t_ground, t_volume = restored_layers(whitened, whitening)
+        return t_ground.complex(), t_volume.complex()
+
+    return in_lanes(separate, cells)
 
 
-def _finish(
-    cells: tuple[Given, Array, Candidate, Local | None], model: TwoLayer, gain: float, pure: bool
-) -> CellFit:
-    given, covariance, best, near = cells
-    observed, terrain, _ = given
-    problem, inflation = _pose(given, model, pure), 1.0
-    if near is not None:
-        anchor = terrain.settle(near.height, observed.kz)
-        weight = gain / near.std**2
-        precision = terrain.precision + weight
-        anchor = (terrain.precision * terrain.centre + weight * anchor) / precision
-        helped = problem._replace(anchor=anchor, precision=precision)
-        joined = _fit_from(helped, anchor[None])._replace(margin=near.margin)
-        # Data that scatter less than their looks imply are the more entitled to object.
-        agrees = joined.cost - best.cost < _OBJECTION * near.scatter
-        best, problem = select(agrees, (joined, helped), (best, problem))
-        inflation = jnp.sqrt(jnp.maximum(near.scatter, 1.0))
-    span = problem.search.upper - problem.search.lower
-    std = jnp.minimum(_conditional_std(best.x, problem, pure) * inflation, span / 12**0.5)
-    placed = place(best.x, problem)
-    residual = jnp.sqrt(placed.misfit(observed.points).power().mean(0))
-    ambiguous = best.margin < AMBIGUOUS_MARGIN
-    fit = conclude(problem, terrain, best.x, std, residual, best.converged, ambiguous)
-    layers = covariance, placed.ground, placed.volume
-    t_ground, t_volume = in_lanes(lambda parts: _layers(*parts), layers)
-    return fit._replace(t_ground=t_ground, t_volume=t_volume)
+def _fit_alone(given: Given, model: TwoLayer, pure: bool) -> tuple[Candidate, np.ndarray]:
+    """The best of the trial grounds, and its lead over any that ended elsewhere."""
+    first, *others = map_cells(_trial_grounds, given)
+    found = [map_cells(_descend, (given, first), model, pure=pure)]
+    for heights in others:
+        tried = np.flatnonzero(np.isfinite(heights))
+        part = jax.tree.map(partial(np.take, indices=tried, axis=-1), (given, heights))
+        rival = jax.tree.map(np.copy, found[0])
+        for whole, values in zip(
+            *map(jax.tree.leaves, (rival, map_cells(_descend, part, model, pure=pure))), strict=True
+        ):
+            whole[tried] = values
+        found.append(rival)
+    best = reduce(lambda a, b: a.unless(b.cost < a.cost, b), found)
+    margin = np.full_like(best.cost, 10 * AMBIGUOUS_MARGIN)
+    for rival in found:
+        distinct = np.cos(given.observed.kz * (rival.terrain - best.terrain)) < np.cos(_DISTINCT)
+        margin = np.where(distinct, np.fmin(margin, rival.cost - best.cost), margin)
+    return best, margin
+
+
+def _with_neighbours(
+    scene: Scene, given: Given, own: Candidate, margin: np.ndarray, model: TwoLayer, pure: bool
+) -> tuple[Candidate, np.ndarray]:
+    """Each cell's fit under the median terrain around it, unless its own data object."""
+    near = _neighbourhood(scene.recipe)
+    terrain = scene.median_terrain(own.terrain, near)
+    weight = near.gain(scene.recipe) / scene.median(own.fit.std["ground_height"], near) ** 2
+    precision = given.precision + weight
+    anchor = (given.precision * given.anchor + weight * terrain) / precision
+    helped = given._replace(anchor=anchor, precision=precision), anchor
+    joined = map_cells(_descend, helped, model, pure=pure)
+    # Data that scatter less than their looks imply are the more entitled to object.
+    scatter = scene.median(given.observed.scatter, near)
+    agrees = (joined.cost - own.cost < _OBJECTION * scatter) & (own.fit.values["height"] > 0)
+    best = own.unless(agrees, joined)
+    std = {name: std * np.sqrt(np.fmax(scatter, 1)) for name, std in best.fit.std.items()}
+    margin = np.where(agrees, scene.median(margin, near), margin)
+    return best._replace(fit=best.fit._replace(std=std)), margin
 
 
 def _neighbourhood(recipe: Recipe) -> Neighbourhood:
@@ -184,17 +230,25 @@ def _assume(scene: Scene, model: TwoLayer) -> tuple[Constraints, bool, str]:
     return canopy_constraints(model, constraints), pure, note
 
 
+@np.errstate(invalid="ignore", divide="ignore")
 def _run(tile: Tile, recipe: Recipe) -> Estimate:
-    scene, model, near = Scene.of(tile, recipe), recipe_model(recipe), _neighbourhood(recipe)
+    scene, model = Scene.of(tile, recipe), recipe_model(recipe)
     constraints, pure, note = _assume(scene, model)
-    given = scene.observed, scene.terrain, scene.per_cell(constraints)
-    own, local = map_cells(_fit_alone, given, model, pure=pure)
-    pooled = None
-    if not scene.terrain.known and scene.observed.channels > 1 and near.halo != (0, 0):
-        medians = (scene.median(values, near) for values in local[1:])
-        pooled = Local(scene.median_terrain(local.height, near), *medians)
-    cells = given, scene.cells.covariance, own, pooled
-    fit = map_cells(_finish, cells, model, near.gain(recipe), pure=pure)
+    terrain, several = scene.terrain, scene.observed.channels > 1
+    given = Given(
+        scene.observed, terrain, scene.per_cell(constraints), terrain.centre, terrain.precision
+    )
+    best, margin = _fit_alone(given, model, pure)
+    if scene.sees_ground:
+        bare = map_cells(_bare, given, model)
+        margin = np.where(bare.cost < best.cost, best.cost - bare.cost + _BARE_HANDICAP, margin)
+        best = best.unless(bare.cost < best.cost, bare)
+    if several and not terrain.known and _neighbourhood(recipe).halo != (0, 0):
+        best, margin = _with_neighbours(scene, given, best, margin, model, pure)
+    t_ground, t_volume = map_cells(_layers, (scene.cells.covariance, best.ground, best.volume))
+    fit = doubted(best.fit, margin < AMBIGUOUS_MARGIN)._replace(
+        t_ground=t_ground, t_volume=t_volume
+    )
     return scene.estimate(fit_variables(fit, model), note)
 
 

@@ -1,18 +1,21 @@
 """Stage three: the canopy whose coherence matches a measured one (Cloude eq. 32 to 36)."""
 
+from functools import partial
 from typing import NamedTuple
 
+import jax
 import jax.numpy as jnp
+import numpy as np
 from jaxtyping import Array, Float
 
 from mbpolinsar.invert.search import Constraints, Search
 from mbpolinsar.models import Geometry, TwoLayer
 from mbpolinsar.numerics.batches import materialise
-from mbpolinsar.numerics.split import Split
+from mbpolinsar.numerics.split import Split, polynomial, stack
 from mbpolinsar.signal.geometry import ambiguity_height
-from mbpolinsar.solve import Solution, implicit_solution, minimise, sum_of_squares
+from mbpolinsar.solve import Quadratic, Solution, implicit_solution, minimise, sum_of_squares
 from mbpolinsar.solve.levenberg import Objective, Point
-from mbpolinsar.solve.starts import best_starts, pick, unit_grid
+from mbpolinsar.solve.starts import best_starts, unit_grid
 
 NEGLIGIBLE_MISFIT = 1e-12  # half a squared distance between coherences
 
@@ -24,34 +27,66 @@ def pair_search(
     return Search.of(model, constraints, ambiguity_height(kz * geometry.stretch()))
 
 
+def line_ends(
+    model: TwoLayer, names: tuple[str, ...], kz: Float[Array, " cell"], geometry: Geometry
+) -> tuple[tuple[Split, Split], tuple[Split, Split]]:
+    """The coherences of pure ground and pure volume, and their (parameter, cell) derivatives."""
+
+    def ends(name: str, value: Array) -> tuple[Split, Split]:
+        changed = model.replace(**{name: value})
+        ground, volume = (changed.coherence(kz, geometry, mu) for mu in (jnp.inf, 0.0))
+        return Split.of(ground), Split.of(volume)
+
+    both = [
+        jax.jvp(partial(ends, name), (model.values()[name],), (jnp.ones_like(kz),))
+        for name in names
+    ]
+    values, slopes = materialise((both[0][0], [slope for _, slope in both]))
+    return values, materialise(stack(slopes))
+
+
 class Target(NamedTuple):
-    """A volume coherence, with the terrain's phase taken out, and the canopies to try on it."""
+    """A volume coherence, and the canopies to try on it, which stand on terrain of height zero."""
 
     coherence: Split
     search: Search[TwoLayer]
     kz: Float[Array, " cell"]
     geometry: Geometry
 
-    def modelled(self, x: Point) -> Split:
-        model = self.search.at(x).replace(ground_height=0.0)
-        return Split.of(model.coherence(self.kz, self.geometry, 0.0))
+    @staticmethod
+    def of(
+        coherence: Split,
+        model: TwoLayer,
+        constraints: Constraints,
+        kz: Float[Array, " cell"],
+        geometry: Geometry,
+    ) -> "Target":
+        """`coherence` has the terrain's phase taken out."""
+        search = pair_search(model, {**constraints, "ground_height": 0.0}, kz, geometry)
+        return materialise(Target(coherence, search, kz, geometry))
 
-    def starts(self, keep: int) -> Float[Array, "parameter keep cell"]:
-        """The canopies of a coarse grid that come closest."""
+    def model(self, x: Point) -> TwoLayer:
+        # A constant zero, unlike the search's array of them, spares XLA the terrain's phasor.
+        return self.search.at(x).replace(ground_height=0.0)
+
+    def modelled(self, x: Point) -> Split:
+        return Split.of(self.model(x).coherence(self.kz, self.geometry, 0.0))
+
+    def start(self) -> Point:
+        """The canopy of a coarse grid that comes closest."""
         declared, search = self.search.model.parameters(), self.search
-        counts = [1 if name == "ground_height" else declared[name].starts for name in search.names]
         return best_starts(
             lambda x: (self.modelled(x) - self.coherence).power(),
-            unit_grid(counts),
+            unit_grid([declared[name].starts for name in search.names]),
             search.lower,
             search.upper,
-            keep,
-        )
+        )[:, 0]
 
 
-def _distance(x: Point, target: Target) -> Float[Array, "2 cell"]:
-    difference = target.modelled(x) - target.coherence
-    return materialise(jnp.stack([difference.re, difference.im]))
+def _distance(x: Point, target: Target) -> Quadratic:
+    (_, volume), (_, slopes) = line_ends(target.model(x), target.search.names, *target[2:])
+    gap = volume - target.coherence
+    return Quadratic(gap.power() / 2, slopes.dot(gap), slopes[:, None].dot(slopes[None]))
 
 
 def _magnitude_gap(x: Point, target: Target) -> Float[Array, "1 cell"]:
@@ -63,23 +98,37 @@ def _magnitude_gap(x: Point, target: Target) -> Float[Array, "1 cell"]:
     return (jnp.sqrt(modelled * (1 - measured)) - jnp.sqrt(measured * (1 - modelled)))[None]
 
 
-def _solve(objective: Objective, target: Target, starts: Array) -> Solution:
+def _solve(objective: Objective, target: Target, start: Point) -> Solution:
     bounds = target.search.lower, target.search.upper
-    found = minimise(objective, target, starts, *bounds, absolute_tolerance=NEGLIGIBLE_MISFIT)
-    best = pick(found, found.cost.argmin(0))
+    best = minimise(objective, target, start, *bounds, absolute_tolerance=NEGLIGIBLE_MISFIT)
     x = implicit_solution(objective, target, best.x, *bounds)
     return best._replace(x=jnp.where(jnp.isfinite(best.cost), x, jnp.nan))
 
 
 def match_coherence(target: Target) -> Solution:
     """The canopy whose coherence is closest in the complex plane (eq. 33 and 35)."""
-    return _solve(sum_of_squares(_distance), target, target.starts(1))
+    return _solve(_distance, target, target.start())
 
 
 def match_magnitude(target: Target) -> Solution:
     """The height whose coherence has the measured magnitude (eq. 36)."""
-    lower, upper = target.search.lower, target.search.upper
-    # acos |gamma| is close to kz h / sqrt(12) for a uniform layer, and less for any other.
-    angle = jnp.arccos(jnp.sqrt(jnp.minimum(target.coherence.power(), 1.0)))
-    guess = jnp.clip(3.4 * angle / jnp.abs(target.kz * target.geometry.stretch()), lower, upper)
-    return _solve(sum_of_squares(_magnitude_gap), target, guess[:, None])
+    uniform = inverse_sinc(jnp.sqrt(target.coherence.power()))
+    height = 2 * uniform / jnp.abs(target.kz * target.geometry.stretch())
+    return _solve(sum_of_squares(_magnitude_gap), target, height[None])
+
+
+def _inverse_sinc_series() -> list[float]:
+    """x / sqrt(1 - sinc x) is smooth: a polynomial in 2 sinc x - 1 follows it to 1e-7."""
+    x = np.pi / 2 * (1 - np.cos(np.linspace(0.05, np.pi, 200)))
+    sinc = np.sinc(x / np.pi)
+    return np.polynomial.polynomial.polyfit(2 * sinc - 1, x / np.sqrt(1 - sinc), 16).tolist()
+
+
+_INVERSE_SINC = _inverse_sinc_series()
+
+
+def inverse_sinc(magnitude: Float[Array, "..."]) -> Float[Array, "..."]:
+    """The x in [0, pi] at which sin x / x is `magnitude`: kz h / 2 of a uniform layer."""
+    return jnp.sqrt(jnp.maximum(1 - magnitude, 1e-16)) * polynomial(
+        2 * magnitude - 1, _INVERSE_SINC
+    )

@@ -5,23 +5,24 @@ Their standard deviations are those of speckle; each also has a bias of its own.
 
 from typing import NamedTuple
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Int8
 
 from mbpolinsar.invert.catalogue import recipe_model
 from mbpolinsar.invert.cell_fit import at_range_limit
-from mbpolinsar.invert.pair.canopy import Target, match_magnitude, pair_search
-from mbpolinsar.invert.pair.heights import elevation
+from mbpolinsar.invert.pair.canopy import Target, match_magnitude
+from mbpolinsar.invert.pair.heights import elevation, phase_amplitude_height
 from mbpolinsar.invert.pair.observed import Observed
-from mbpolinsar.invert.pair.outcome import Flag, cell_status
+from mbpolinsar.invert.pair.outcome import cell_status
 from mbpolinsar.invert.pair.scene import Neighbourhood, Scene, pair_method
 from mbpolinsar.invert.pair.settings import canopy_constraints, free_canopy
 from mbpolinsar.invert.pair.terrain import Ground, PerCell, Terrain, locate_ground
 from mbpolinsar.invert.search import Constraints
 from mbpolinsar.invert.status import Status
 from mbpolinsar.invert.tile import Estimate, Tile, Variable
-from mbpolinsar.models import TwoLayer, Uniform
+from mbpolinsar.models import TwoLayer
 from mbpolinsar.numerics.batches import map_cells
 from mbpolinsar.numerics.split import Split, phasor
 from mbpolinsar.recipe import Recipe
@@ -29,7 +30,6 @@ from mbpolinsar.signal.ground import (
     angle,
     ground_gradients,
     speckle_variances,
-    unit,
     variance_along,
 )
 from mbpolinsar.solve import standard_deviation
@@ -75,13 +75,11 @@ def _dem_difference(per_cell: tuple[Observed, Terrain]) -> Heights:
     )
 
 
-def _from_magnitude(
-    observed: Observed, constraints: Constraints, model: TwoLayer
-) -> tuple[PerCell, PerCell, dict[Status, Flag]]:
-    """Height, its standard deviation and the doubts about it."""
-    kz, geometry, volume = observed.kz, observed.geometry, observed.points[0]
-    search = pair_search(model, {**constraints, "ground_height": 0.0}, kz, geometry)
-    found = match_magnitude(Target(volume, search, kz, geometry))
+def _sinc(per_cell: tuple[Observed, Constraints], model: TwoLayer) -> Heights:
+    observed, constraints = per_cell
+    volume = observed.points[0]
+    target = Target.of(volume, model, constraints, observed.kz, observed.geometry)
+    found, search = match_magnitude(target), target.search
     # The solver's residual is an angle, acos |gamma|, whose variance is (1 - |gamma|^2) / 2L.
     information = found.curvature / speckle_variances(volume, observed.looks)[1]
     std = standard_deviation(information, search.upper - search.lower)
@@ -89,12 +87,7 @@ def _from_magnitude(
         Status.NOT_CONVERGED: ~found.converged,
         Status.AT_BOUND: at_range_limit(search, found.x),
     }
-    return found.x[0], std[0], doubts
-
-
-def _sinc(per_cell: tuple[Observed, Constraints], model: TwoLayer) -> Heights:
-    height, std, doubts = _from_magnitude(*per_cell, model)
-    return Heights({"height": (height, std)}, cell_status(per_cell[0], height, doubts))
+    return Heights({"height": (found.x[0], std[0])}, cell_status(observed, found.x[0], doubts))
 
 
 def _phase_amplitude(
@@ -102,11 +95,12 @@ def _phase_amplitude(
 ) -> Heights:
     observed, ground = per_cell
     kz, local, volume = observed.kz, observed.kz * observed.geometry.stretch(), observed.points[0]
-    sinc, sinc_std, doubts = _from_magnitude(observed, {}, TwoLayer(Uniform()))
-    height = elevation(volume * phasor(-kz * ground.height), local) + epsilon * sinc
 
-    slope = -epsilon * sinc_std / jnp.sqrt(speckle_variances(volume, observed.looks)[0])
-    gradient = unit(volume) * Split(slope, 1 / (local * jnp.sqrt(volume.power())))
+    def estimate(volume: Split) -> PerCell:
+        return phase_amplitude_height(volume.complex(), kz * ground.height, local, epsilon)
+
+    height = estimate(volume)
+    gradient = jax.grad(lambda volume: estimate(volume).sum())(volume)
     variance = ground.variance * (kz / local) ** 2
     if own_ground:
         # The volume channel's speckle moves the ground too.
@@ -114,10 +108,10 @@ def _phase_amplitude(
         gradient = gradient - shifts[0]
         variance = variance_along(observed.points[1], shifts[1], observed.looks)
     variance += variance_along(volume, gradient, observed.looks)
-    std = jnp.sqrt(jnp.minimum(variance, jnp.pi**2 / (3 * local**2)))
+    std = jnp.sqrt(jnp.fmin(variance, jnp.pi**2 / (3 * local**2)))
     return Heights(
         {"height": (height, std), "ground_height": (ground.height, jnp.sqrt(ground.variance))},
-        cell_status(observed, height, doubts | {Status.AMBIGUOUS: ground.ambiguous}),
+        cell_status(observed, height, {Status.AMBIGUOUS: ground.ambiguous}),
     )
 
 

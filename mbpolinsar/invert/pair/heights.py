@@ -13,7 +13,7 @@ import jax.numpy as jnp
 from jaxtyping import Array, ArrayLike, Complex, Float, PyTree
 
 from mbpolinsar.errors import unknown_name
-from mbpolinsar.invert.pair.canopy import Target, match_coherence, match_magnitude, pair_search
+from mbpolinsar.invert.pair.canopy import Target, inverse_sinc, match_coherence, match_magnitude
 from mbpolinsar.invert.pair.settings import (
     X_BAND_MODEL,
     canopy_constraints,
@@ -63,26 +63,23 @@ def dem_difference_height(volume: Coherence, surface: Coherence, kz: Real) -> Fl
 
 
 @jax.jit
-def amplitude_height(
-    volume: Coherence, kz: Real, incidence: Real = 0.0, extinction: Real = 0.0
-) -> Float[Array, "..."]:
-    """The height at which a random volume has the magnitude of `volume` (eq. 36).
+def sinc_height(volume: Coherence, kz: Real) -> Float[Array, "..."]:
+    """2 sinc^-1(|volume|) / |kz|: the height of a random volume without extinction (eq. 36)."""
+    return 2 * inverse_sinc(jnp.abs(jnp.asarray(volume))) / jnp.abs(kz)
 
-    Without extinction it is 2 sinc^-1(|volume|) / |kz|. It is at most the ambiguity height.
-    """
+
+@jax.jit
+def amplitude_height(
+    volume: Coherence, kz: Real, incidence: Real, extinction: Real
+) -> Float[Array, "..."]:
+    """The height, up to 2 pi / |kz|, at which a random volume has this magnitude (eq. 36)."""
 
     def kernel(cell: tuple) -> Array:
-        volume, kz, incidence, extinction = cell
-        fixed = {
-            "ground_height": 0.0,
-            "extinction": extinction,
-            "height": (0.0, ambiguity_height(kz)),
-        }
-        search = pair_search(TwoLayer(), fixed, kz, Geometry(incidence))
-        geometry = Geometry(incidence, jnp.zeros_like(kz))
-        return match_magnitude(Target(volume, search, kz, geometry)).x[0]
+        volume, kz, geometry, extinction = cell
+        given = {"extinction": extinction, "height": (0.0, ambiguity_height(kz))}
+        return match_magnitude(Target.of(volume, TwoLayer(), given, kz, geometry)).x[0]
 
-    return per_cell(kernel, (Split.of(volume), kz, incidence, extinction))
+    return per_cell(kernel, (Split.of(volume), kz, Geometry(incidence), extinction))
 
 
 @jax.jit
@@ -94,7 +91,7 @@ def phase_amplitude_height(
     With `epsilon` 0.5 it is exact without extinction, whatever the canopy's depth.
     """
     centre = elevation(Split.of(volume) * phasor(-jnp.asarray(ground_phase)), kz)
-    return centre + epsilon * amplitude_height(volume, kz)
+    return centre + epsilon * sinc_height(volume, kz)
 
 
 def _invert(
@@ -102,10 +99,11 @@ def _invert(
 ) -> dict[str, Array]:
     def kernel(cell: tuple) -> dict[str, Array]:
         model, constraints, volume, kz, geometry = cell
-        search = pair_search(model, {**constraints, "ground_height": 0.0}, kz, geometry)
-        target = Target(volume, search, kz, geometry)
+        target = Target.of(volume, model, constraints, kz, geometry)
         x = match_coherence(target).x
-        values = {name: v for name, v in search.at(x).values().items() if name != "ground_height"}
+        values = {
+            name: v for name, v in target.model(x).values().items() if name != "ground_height"
+        }
         return values | {"residual": jnp.sqrt((target.modelled(x) - volume).power() + 1e-30)}
 
     return per_cell(kernel, (model, constraints, volume, kz, geometry))

@@ -9,14 +9,15 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
+from mbpolinsar.invert.pair.canopy import line_ends
 from mbpolinsar.invert.pair.observed import Observed
 from mbpolinsar.invert.pair.terrain import PerCell
 from mbpolinsar.invert.search import Search
 from mbpolinsar.models import TwoLayer
-from mbpolinsar.numerics.batches import materialise
+from mbpolinsar.numerics.batches import in_lanes, materialise, total
 from mbpolinsar.numerics.split import Split
 from mbpolinsar.signal.ground import speckle_variances, unit
-from mbpolinsar.solve import standard_deviation, sum_of_squares
+from mbpolinsar.solve import Quadratic, standard_deviation
 from mbpolinsar.solve.levenberg import Point
 
 CERTAIN = 1e12  # a `purity` that no data overrule
@@ -60,43 +61,61 @@ class LineProblem(NamedTuple):
 
 
 class Placed(NamedTuple):
-    """The model's two ends, each channel's share of ground mu / (1 + mu), and its prior."""
+    """The model's two ends, each channel's share of ground mu / (1 + mu), and the cost there."""
 
     ground: Split
     volume: Split
     share: Float[Array, "channel cell"]
-    purity: Float[Array, "channel cell"]
+    quadratic: Quadratic
 
-    def misfit(self, points: Split) -> Split:
-        return points - self.volume - (self.ground - self.volume) * self.share
+    def distance(self, points: Split) -> PerCell:
+        """The RMS distance of `points` from their places on the line."""
+        modelled = self.volume + (self.ground - self.volume) * self.share
+        return jnp.sqrt((points - modelled).power().mean(0))
 
 
 def place(x: Point, problem: LineProblem, physical: bool = True) -> Placed:
     """Put each channel on the line of the model at `x`; if `physical`, between its ends."""
-    observed, model = problem.observed, problem.search.at(x)
-    ground, volume = materialise(
-        [Split.of(model.coherence(observed.kz, observed.geometry, mu)) for mu in (jnp.inf, 0.0)]
+    observed, names, model = problem.observed, problem.search.names, problem.search.at(x)
+    (ground, volume), (ground_slopes, volume_slopes) = line_ends(
+        model, names, observed.kz, observed.geometry
     )
     along = problem.standardised(ground - volume)
-    purity = problem.purity * observed.is_highest(ground)
-    share = along.dot(problem.standardised(observed.points - volume))
-    share = share / (along.power() + purity + 1e-9)
-    return Placed(ground, volume, jnp.clip(share, 0.0, 1.0) if physical else share, purity)
+    offset = problem.standardised(observed.points - volume)
+    purity = problem.purity * observed.highest(ground)[1]
+    stiffness = along.power() + purity + 1e-9
+    best = along.dot(offset) / stiffness
+    share = jnp.clip(best, 0.0, 1.0) if physical else best
+    along, misfit, share, purity, give = materialise(
+        (along, offset - along * share, share, purity, (share == best) / stiffness)
+    )
+    moves = volume_slopes[:, None] + (ground_slopes - volume_slopes)[:, None] * share
+    moves = materialise(problem.standardised(moves))
+    # A share that is free to follow absorbs the part of a move that lies along the line.
+    absorbed = moves.dot(along)
+    overlap = moves[:, None].dot(moves[None]) - absorbed[:, None] * absorbed[None] * give
+    drift = model.ground_height - problem.anchor
+    is_terrain = jnp.array([name == "ground_height" for name in names], x.dtype)[:, None]
+    pull = is_terrain * problem.precision
+    quadratic = Quadratic(
+        (total(misfit.power() + purity * share**2) + problem.precision * drift**2) / 2,
+        pull * drift - total(moves.dot(misfit), 1),
+        total(overlap, 2) + pull[:, None] * is_terrain[None],
+    )
+    return Placed(ground, volume, share, quadratic)
 
 
-def _residuals(x: Point, problem: LineProblem, physical: bool = True) -> Float[Array, "term cell"]:
-    placed = place(x, problem, physical)
-    misfit = problem.standardised(placed.misfit(problem.observed.points))
-    impurity = (placed.share * jnp.sqrt(jax.lax.stop_gradient(placed.purity))).sum(0)
-    drift = (problem.search.at(x).ground_height - problem.anchor) * jnp.sqrt(problem.precision)
-    return materialise(jnp.concatenate([misfit.re, misfit.im, impurity[None], drift[None]]))
-
-
-line_cost = sum_of_squares(_residuals)
+def line_cost(x: Point, problem: LineProblem) -> Quadratic:
+    """The negative log posterior, as a solver's objective."""
+    return place(x, problem).quadratic
 
 
 def line_std(x: Point, problem: LineProblem) -> Point:
     """The Cramer-Rao bound of the free parameters at `x`, given the problem's priors."""
-    objective = sum_of_squares(lambda x, problem: _residuals(x, problem, physical=False))
-    span = problem.search.upper - problem.search.lower
-    return standard_deviation(objective(x, problem).curvature, span)
+
+    def bound(lanes: tuple[Point, LineProblem]) -> Point:
+        search = lanes[1].search
+        information = place(*lanes, physical=False).quadratic.curvature
+        return standard_deviation(information, search.upper - search.lower)
+
+    return in_lanes(bound, (x, problem))

@@ -98,14 +98,12 @@ class Observed(eqx.Module):
     def channels(self) -> int:
         return self.points.shape[0]
 
-    def is_highest(self, ground: Split) -> Bool[Array, "channel cell"]:
-        """Marks the point with the least ground in it, given the ground's coherence."""
-        if self.named:
-            return jnp.arange(self.channels)[:, None] == jnp.zeros(self.kz.shape, int)
-        return furthest(self.points, ground)
-
-    def highest(self, ground: Split) -> Split:
-        return (self.points * self.is_highest(ground)).sum(0)
+    def highest(self, ground: Split) -> tuple[Split, Bool[Array, "channel cell"]]:
+        """The point with the least ground in it, given the ground's coherence, and its mask."""
+        if not self.named:
+            return furthest(self.points, ground)
+        first = jnp.arange(self.channels)[:, None] == 0
+        return self.points[0], jnp.broadcast_to(first, self.points.shape)
 
 
 def observe(cells: Cells, channels: Channels) -> Observed:

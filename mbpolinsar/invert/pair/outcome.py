@@ -39,7 +39,6 @@ def conclude(
     std: Point,
     residual: PerCell,
     converged: Flag,
-    ambiguous: Flag,
 ) -> CellFit:
     """The fit of each cell, without its polarimetric matrices."""
     observed = problem.observed
@@ -50,10 +49,15 @@ def conclude(
         Status.NOT_CONVERGED: ~converged,
         Status.AT_BOUND: at_range_limit(problem.search, x),
         Status.POOR_FIT: poor_fit(observed, residual),
-        Status.AMBIGUOUS: ambiguous,
     }
     status = cell_status(observed, x.sum(0) + residual, doubts)
     return CellFit(values, spreads, None, None, residual, status)  # type: ignore[arg-type]
+
+
+def doubted(fit: CellFit, ambiguous: Flag) -> CellFit:
+    """`fit` with AMBIGUOUS in those of the flagged cells that were good. NumPy stays NumPy."""
+    raised = (ambiguous & (fit.status == Status.GOOD)).astype(fit.status.dtype)
+    return fit._replace(status=fit.status + raised * int(Status.AMBIGUOUS))
 
 
 def fit_variables(fit: CellFit, model: TwoLayer) -> dict[str, Variable]:

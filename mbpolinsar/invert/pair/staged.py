@@ -15,7 +15,7 @@ from mbpolinsar.invert.pair.canopy import NEGLIGIBLE_MISFIT, Target, match_coher
 from mbpolinsar.invert.pair.heights import penetration_depth, per_cell
 from mbpolinsar.invert.pair.line_cost import CERTAIN, LineProblem, line_cost, line_std, place
 from mbpolinsar.invert.pair.observed import Channels, Observed, observe
-from mbpolinsar.invert.pair.outcome import conclude, fit_variables
+from mbpolinsar.invert.pair.outcome import conclude, doubted, fit_variables
 from mbpolinsar.invert.pair.scene import Neighbourhood, Scene, pair_method
 from mbpolinsar.invert.pair.settings import (
     canopy_constraints,
@@ -27,7 +27,7 @@ from mbpolinsar.invert.pair.terrain import Ground, Terrain, locate_ground
 from mbpolinsar.invert.search import Constraints
 from mbpolinsar.invert.tile import Cells, Estimate, Tile, Variable
 from mbpolinsar.models import Exponential, Geometry, OffsetCanopy, Profile, TwoLayer
-from mbpolinsar.numerics.batches import in_lanes, map_cells
+from mbpolinsar.numerics.batches import map_cells
 from mbpolinsar.numerics.matrices import fold
 from mbpolinsar.numerics.split import Real, phasor, select
 from mbpolinsar.recipe import Recipe
@@ -45,17 +45,17 @@ def _last_stage(
     """Fit the canopy over `ground`; if `joint`, refit everything and return each channel's mu."""
     observed, terrain, constraints, ground = cells
     kz, geometry = observed.kz, observed.geometry
-    height = terrain.settle(ground.height, kz) + 0 * ground.height
+    height = terrain.settle(ground.height, kz)
     on_ground = phasor(kz * height)
-    highest = observed.highest(on_ground)
+    highest, is_highest = observed.highest(on_ground)
     volume = highest + (Line.through(on_ground, highest).crossings()[0] - highest) * shift
-    canopies = pair_search(model, {**constraints, "ground_height": height}, kz, geometry)
-    found = match_coherence(Target(volume * on_ground.conj(), canopies, kz, geometry))
+    target = Target.of(volume * on_ground.conj(), model, constraints, kz, geometry)
+    found = match_coherence(target)
 
     search = pair_search(
         model, {**constraints, "ground_height": terrain.constraint(kz)}, kz, geometry
     )
-    x = search.point(canopies.at(found.x).values())
+    x = search.point(target.model(found.x).values() | {"ground_height": height})
     residual, converged, ratios = jnp.sqrt(2 * found.cost), found.converged, {}
     # Only a median, or a map in place of a second channel, adds to what the cell itself says.
     outside = pooled or (observed.channels == 1 and not terrain.known)
@@ -71,12 +71,14 @@ def _last_stage(
         ordered = jnp.sort(share / jnp.maximum(1 - share, 1e-6), 0)
         ratios = {f"ground_to_volume_{number}": mu for number, mu in enumerate(ordered, 1)}
     else:
-        points = select(observed.is_highest(on_ground), volume, observed.points)
+        points = select(is_highest, volume, observed.points)
         problem = LineProblem.of(
             replace(observed, points=points), search, CERTAIN, height, precision
         )
-    std = in_lanes(lambda parts: line_std(*parts), (x, problem))
-    return conclude(problem, terrain, x, std, residual, converged, ground.ambiguous), ratios
+    std = line_std(x, problem)
+    return doubted(
+        conclude(problem, terrain, x, std, residual, converged), ground.ambiguous
+    ), ratios
 
 
 def _median(recipe: Recipe) -> Neighbourhood:

@@ -72,9 +72,9 @@ class Ground(NamedTuple):
 
 
 def implausibility(observed: Observed, height: PerCell) -> PerCell:
-    """`ground_penalty` of terrain at this height, the highest channel being the furthest from it."""
+    """`ground_penalty` of terrain at this height, under the channel furthest from it."""
     ground = phasor(observed.kz * height)
-    highest = (observed.points * furthest(observed.points, ground)).sum(0)
+    highest = furthest(observed.points, ground)[0]
     centre, leaning = observed.line.centre, observed.leaning
     return ground_penalty(ground, highest, centre, leaning, observed.kz, observed.looks)
 
@@ -86,8 +86,8 @@ def crossing_heights(observed: Observed, terrain: Terrain) -> Float[Array, "2 ce
 
 def _crossing_variance(observed: Observed, ground: Split) -> PerCell:
     """Of the terrain height, as if the line had been drawn through its two end points."""
-    top = (observed.points * furthest(observed.points, ground)).sum(0)
-    bottom = (observed.points * furthest(observed.points, top)).sum(0)
+    top = furthest(observed.points, ground)[0]
+    bottom = furthest(observed.points, top)[0]
     variances = variance_along(stack([top, bottom]), ground_gradients(top, bottom), observed.looks)
     return jnp.minimum(variances.sum(0), jnp.pi**2 / 3) / observed.kz**2
 
