@@ -90,6 +90,8 @@ def command(
 ) -> None:
     """Estimate forest height and terrain. Repeat an interrupted command to resume it."""
     from mbpolinsar.cli.report import fit_summary
+    from mbpolinsar.io.atomic import check_output
+    from mbpolinsar.io.recipe import recipe_inputs
     from mbpolinsar.pipeline import fit
     from mbpolinsar.pipeline.checkpoint import work_folder
     from mbpolinsar.pipeline.devices import keep_compiled_kernels
@@ -117,9 +119,8 @@ def command(
         "sublooks": sublooks,
     }
     others = {key: _toml_value(text) for key, text in _pairs("--set", assignments).items()}
-    if recipe is not None and recipe.resolve() == output.resolve() and recipe.suffix == ".toml":
-        raise InputError(f"Writing {output} would replace the recipe. Choose another name.")
     settings = merged_settings(merged_settings(recipe, others), flags)
+    check_output(output, overwrite, recipe_inputs(recipe))
     keep_compiled_kernels()
     meter, start = Meter(), time.monotonic()
     try:

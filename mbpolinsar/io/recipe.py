@@ -13,9 +13,18 @@ from mbpolinsar.io.text import read_toml
 from mbpolinsar.recipe import Recipe
 
 
+def _is_result(path: str | PathLike[str]) -> bool:
+    return Path(path).suffix.lower() in (".nc", ".zarr")
+
+
+def recipe_inputs(recipe: object) -> list[str | PathLike[str]]:
+    """The recipe's file, if it is one that a result must never replace."""
+    return [recipe] if isinstance(recipe, str | PathLike) and not _is_result(recipe) else []
+
+
 def read_recipe(path: str | PathLike[str]) -> Recipe:
     """The recipe in a TOML file, or the one that made a result (.nc or .zarr)."""
-    if Path(path).suffix.lower() not in (".nc", ".zarr"):
+    if not _is_result(path):
         return Recipe.of(read_toml(path), str(path))
     with open_dataset(path) as result:
         try:

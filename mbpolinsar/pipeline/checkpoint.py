@@ -40,7 +40,7 @@ def stream(
     kind = ZarrStore if output.suffix.lower() == ".zarr" else NetcdfStore
     identity, shape = _identity(tiling), tiling.scene.shape
     with _opened_journal(folder, output) as journal:
-        earlier, finished = journal.read() if path.exists() else (None, {})
+        earlier, finished = journal.read() if path.exists() else ({}, {})
         change = finished and _change(tiling, earlier, identity, finished)
         if change and not overwrite:
             raise InputError(
@@ -84,7 +84,7 @@ class _Journal:
     def __init__(self, file: BinaryIO) -> None:
         self._file = file
 
-    def read(self) -> tuple[Any, dict[Box, int]]:
+    def read(self) -> tuple[dict[str, str], dict[Box, int]]:
         entries = []
         self._file.seek(0)
         for line in self._file.read().splitlines():
@@ -93,7 +93,7 @@ class _Journal:
             except ValueError:  # cut short by an interruption
                 continue
         if not entries or not isinstance(entries[0], dict):
-            return None, {}
+            return {}, {}
         return entries[0], {Box(*entry[:4]): entry[4] for entry in entries[1:]}
 
     def append(self, entry: Any) -> None:
@@ -162,7 +162,7 @@ def _change(
         if earlier.get(key) != value:
             was = f" (it was {earlier.get(key)})" if "setting" in key else ""
             return f"{key} has changed since{was}"
-    changed = []
+    changed: list[Box] = []
 
     def compare(box: Box) -> None:
         if not changed and input_checksum(loaded(tiling.piece(box))) != finished[box]:

@@ -12,7 +12,7 @@ from mbpolinsar.errors import InputError
 
 def chosen_device() -> str | None:
     """The name of JAX's default device if the user set one, which other threads would not see."""
-    chosen = jax.config.jax_default_device
+    chosen = jax.default_device.value
     if not isinstance(chosen, jax.Device):
         return chosen
     return f"{chosen.platform}:{jax.local_devices(backend=chosen.platform).index(chosen)}"
@@ -73,7 +73,7 @@ def keep_compiled_kernels() -> None:
     chosen = os.environ.get("MBPOLINSAR_CACHE")
     if chosen is not None and chosen.lower() in ("", "0", "off"):
         return
-    if chosen or not jax.config.jax_compilation_cache_dir:
+    if chosen or not jax.config.values["jax_compilation_cache_dir"]:
         try:
             folder = Path(chosen) if chosen else _user_cache() / "mbpolinsar"
             # Whoever can write compiled code here can run it as this user.

@@ -12,17 +12,18 @@ import numpy as np
 import xarray as xr
 
 from mbpolinsar.errors import InputError
-from mbpolinsar.invert.methods import method_named
+from mbpolinsar.invert.methods import method_for
 from mbpolinsar.invert.search import tile_constraints
-from mbpolinsar.invert.tile import Estimate, Method, Tile, Variable, fewest_looks
+from mbpolinsar.invert.tile import Estimate, Method, Tile, fewest_looks
 from mbpolinsar.io.atomic import check_output
 from mbpolinsar.io.native import open_dataset
+from mbpolinsar.io.recipe import recipe_inputs
 from mbpolinsar.pipeline.checkpoint import stream
 from mbpolinsar.pipeline.cluster import connected, current_client, run_on_cluster, survey
 from mbpolinsar.pipeline.devices import chosen_device, describe_devices, find_devices, usable_cores
 from mbpolinsar.pipeline.graph import lazy_output
 from mbpolinsar.pipeline.grid import size_text
-from mbpolinsar.pipeline.job import Job
+from mbpolinsar.pipeline.job import Job, looks_variable
 from mbpolinsar.pipeline.plan import DEFAULT_MEMORY, Workload, parse_memory, plan_tiles
 from mbpolinsar.pipeline.progress import Meter, Report, displayed
 from mbpolinsar.pipeline.result import result_layout
@@ -76,9 +77,7 @@ def fit(
     local_device = find_devices(device if scheduler is None else None)[0]
     scene = open_scene(stack, recipe, **settings)
     encoding = scene.stack.encoding
-    inputs = [encoding.get("source"), *encoding.get("inputs", ())]
-    if isinstance(recipe, str | PathLike) and Path(recipe).suffix.lower() == ".toml":
-        inputs.append(recipe)
+    inputs = [encoding.get("source"), *encoding.get("inputs", ()), *recipe_inputs(recipe)]
     if output is not None:
         check_output(output, overwrite, inputs)
     with ExitStack() as resources:
@@ -106,7 +105,7 @@ def _prepare(
 ) -> Tiling:
     """Refuse what cannot work, and settle all that the tiles have in common."""
     recipe, stored = scene.recipe, "slc" not in scene.stack
-    method = method_named(recipe.method)
+    method = method_for(recipe, scene.tiler.tracks)
     _require_looks(scene)
     halo = method.halo(recipe)
     scene = replace(scene, tiler=replace(scene.tiler, margin=method.slc_margin(recipe)))
@@ -125,13 +124,13 @@ def _prepare(
         plan = plan_tiles(load, recipe.tile, workers or threads, threads, budget, shared=False)
     layout = result_layout(scene, template, used)
     carried = tuple(name for name in layout.tiled if name not in template.variables)
-    job = Job(scene.tiler, estimate, halo, template, carried, device, jax.config.jax_enable_x64)
+    job = Job(scene.tiler, estimate, halo, template, carried, device, jax.enable_x64.value)
     return Tiling(scene, job, layout, plan)
 
 
 def _estimate(method: Method, recipe: Recipe, tile: Tile) -> Estimate:
     variables, notes = method.run(tile, recipe)
-    looks = Variable(tile.cells.looks, "1", "independent looks in the window")
+    looks = looks_variable(tile)
     return Estimate(variables | {"looks": variables.get("looks", looks)}, notes)
 
 
@@ -159,6 +158,7 @@ def _calibrated(scene: Scene) -> Scene:
     from mbpolinsar.invert.calibration import estimate_phase_errors
 
     tile, position = scene.sample(_CALIBRATION_CELLS)
-    constraints = tile_constraints(tile, scene.recipe)
+    # Even an uncertain terrain model sets the datum, which the phases alone leave open.
+    constraints = tile_constraints(tile, scene.recipe.model_copy(update={"terrain_std": None}))
     errors = estimate_phase_errors(tile.cells, position, scene.recipe, constraints)
     return replace(scene, tiler=replace(scene.tiler, phase_errors=errors))

@@ -46,9 +46,8 @@ def _overlaps(edges: list[int], span: slice) -> list[_Overlap]:
     for index in range(bisect_right(edges, start) - 1, bisect_left(edges, stop)):
         corner = edges[index]
         first, last = max(start, corner), min(stop, edges[index + 1])
-        found.append(
-            (index, slice(first - corner, last - corner), slice(first - start, last - start))
-        )
+        source, target = (slice(first - origin, last - origin) for origin in (corner, start))
+        found.append((index, source, target))
     return found
 
 

@@ -41,8 +41,6 @@ class Box(NamedTuple):
         """This box of each variable, not yet read."""
         return {
             name: part.isel(self.indexers, missing_dims="ignore")
-            if set(IMAGE) & set(part.dims)
-            else part
             for name, part in variables.items()
         }
 

@@ -8,7 +8,7 @@ from typing import NamedTuple
 import jax
 import numpy as np
 
-from mbpolinsar.invert.tile import Estimate, Tile
+from mbpolinsar.invert.tile import Estimate, Tile, Variable
 from mbpolinsar.pipeline.devices import find_devices
 from mbpolinsar.pipeline.grid import Box, at_centre
 from mbpolinsar.pipeline.tiler import Piece, Tiler
@@ -43,7 +43,7 @@ class Job:
         piece = loaded(piece)
         checksum, outer = input_checksum(piece), box.grown(self.halo)
         kept = box.clipped(self.tiler.grid.shape)
-        crop = (..., *kept.within(outer))
+        crop: tuple = (..., *kept.within(outer))
         arrays = {}
         for name in self.carried:
             period = 360 if name == "longitude" else None
@@ -64,6 +64,10 @@ class Job:
         return Block(kept, arrays, checksum)
 
 
+def looks_variable(tile: Tile) -> Variable:
+    return Variable(np.asarray(tile.cells.looks), "1", "independent looks in the window")
+
+
 def loaded(piece: Piece) -> Piece:
     """Read a piece, in this thread: the other cores have tiles of their own."""
     return {name: variable.compute(scheduler="synchronous") for name, variable in piece.items()}
@@ -73,5 +77,7 @@ def input_checksum(piece: Piece) -> int:
     """CRC-32 of a `loaded` piece, by which a resumed run tells that its input is unchanged."""
     checksum = 0
     for name in sorted(piece):
-        checksum = zlib.crc32(np.ascontiguousarray(piece[name].values).view(np.uint8), checksum)
+        checksum = zlib.crc32(
+            np.ascontiguousarray(piece[name].values).view(np.uint8).data, checksum
+        )
     return checksum

@@ -9,7 +9,7 @@ from mbpolinsar.invert.tile import Estimate, Tile, Variable
 from mbpolinsar.pipeline.devices import chosen_device, usable_cores
 from mbpolinsar.pipeline.graph import lazy_output
 from mbpolinsar.pipeline.grid import size_text
-from mbpolinsar.pipeline.job import Job
+from mbpolinsar.pipeline.job import Job, looks_variable
 from mbpolinsar.pipeline.layout import Layout, carried_names, inherited, placeholder
 from mbpolinsar.pipeline.plan import DEFAULT_MEMORY, Workload, plan_tiles
 from mbpolinsar.pipeline.progress import Meter
@@ -36,10 +36,10 @@ def multilook(
     scene = open_scene(stack, window=window, stride=stride or window, looks=looks)
     stack, grid = scene.stack, scene.tiler.grid
     names = carried_names(stack)
-    layers = [str(name) for name, variable in stack.data_vars.items() if is_image_map(variable)]
+    layers = [str(name) for name in stack.data_vars if is_image_map(stack.variables[name])]
     layers = [name for name in ("kz", *layers) if name not in (*names, "mask", "looks")]
-    # Geometry that varies along both axes is taken where the fit takes it, from valid samples.
-    maps = tuple(name for name in layers if set(IMAGE) <= set(stack[name].dims))
+    # Geometry that varies over the image is taken where the fit takes it, from valid samples.
+    maps = tuple(name for name in layers if set(IMAGE) & set(stack[name].dims))
     scene = replace(scene, tiler=replace(scene.tiler, pauli=False, maps=maps))
     carried = inherited(stack, grid, names + [name for name in layers if name not in maps])
 
@@ -66,10 +66,10 @@ def multilook(
 
 
 def _observations(tile: Tile) -> Estimate:
-    folded = tile.cells.covariance.astype(np.float32, copy=False)
+    folded = np.asarray(tile.cells.covariance, np.float32)
     covariance = (folded * (0.5 + 0.5j)) + folded.swapaxes(0, 1) * (0.5 - 0.5j)
     variables = {
         "covariance": Variable(covariance, "1", "covariance of all tracks and channels"),
-        "looks": Variable(tile.cells.looks, "1", "independent looks in the window"),
+        "looks": looks_variable(tile),
     }
     return Estimate(variables | {name: Variable(v, "", "") for name, v in tile.maps.items()}, {})

@@ -42,11 +42,13 @@ def result_layout(scene: Scene, template: Estimate, device: str) -> Layout:
         variables[name] = placeholder(dict(sizes), values.dtype, attrs)
     result = carried.dataset.assign(variables)
     result = result[[*variables, *carried.dataset.data_vars]]
+    notes = dict(template.notes)
     if tiler.phase_errors is not None:
+        notes["calibration"] = _calibration_note(scene)
         result = result.assign(_calibration(tiler.phase_errors))
         result = result.assign_coords(track=stack["track"].values)
-    result.attrs = carried.dataset.attrs | template.notes | _provenance(scene)
-    result.attrs |= {"device": device, "notes": " ".join(template.notes)}
+    result.attrs = carried.dataset.attrs | notes | _provenance(scene)
+    result.attrs |= {"device": device, "notes": " ".join(notes)}
     return Layout(result, (*variables, *carried.tiled))
 
 
@@ -63,6 +65,15 @@ def _provenance(scene: Scene) -> dict[str, Any]:
     if scene.recipe.model is not None:
         attrs["model_object"] = describe_model(scene.recipe.model)
     return attrs
+
+
+def _calibration_note(scene: Scene) -> str:
+    ramps = scene.recipe.calibrate == "ramp"
+    note = f"a phase offset{' and ramp' if ramps else ''} was removed from each track"
+    entry = scene.recipe.parameters.get("ground_height")
+    if isinstance(entry, float | str) or (entry is None and "ground_height" in scene.tiler.maps):
+        return note
+    return f"{note}; ground_height is known only up to an offset{' and a tilt' if ramps else ''}"
 
 
 def _calibration(errors: Any) -> dict[str, xr.Variable]:

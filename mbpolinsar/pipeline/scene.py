@@ -71,7 +71,7 @@ class Scene:
         strips = [coarse.tiler.tile(coarse.piece(box), box) for box in boxes]
         inside = np.concatenate([lattice.inside(box).ravel() for box in boxes])
 
-        def joined(parts: Any) -> np.ndarray:
+        def joined(parts: Any) -> Any:
             return np.concatenate(list(parts), -1)[..., inside]
 
         cells = Cells(*map(joined, zip(*(strip.cells for strip in strips), strict=True)))
@@ -101,9 +101,8 @@ def open_scene(stack: StackLike, recipe: RecipeLike = None, **settings: Any) -> 
     pol = tuple(map(str, stack["pol"].values))
     weight = float(grid.window[0] * grid.window[1])
     if "slc" in stack:
-        looks = recipe.looks or effective_looks(
-            speckle_correlation(speckle_patches(stack)), grid.window
-        )
+        patches = speckle_patches(stack)
+        looks = recipe.looks or effective_looks(speckle_correlation(patches), grid.window)
     else:
         weight *= _typical_looks(stack.variables["looks"])
         looks = recipe.looks or weight
@@ -122,7 +121,7 @@ def speckle_patches(stack: xr.Dataset) -> Iterator[np.ndarray]:
     """Samples from fixed places; from more of them if the first hold little data."""
     image = stack.sizes["azimuth"], stack.sizes["range"]
     patches = Grid(image, (_PATCH, _PATCH), (_PATCH, _PATCH)).shape
-    found, seen = 0, set()
+    found, seen = 0.0, set()
     for across in (3, 16):
         rows, columns = (
             np.unique(((np.arange(across) + 0.5) * size / across).astype(int)) for size in patches

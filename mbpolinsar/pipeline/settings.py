@@ -108,7 +108,8 @@ def _require_aligned(name: str, values: Any, stack: xr.Dataset) -> None:
 
 def _on_image(name: str, values: Any, grid: Grid) -> xr.Variable:
     if np.ma.isMaskedArray(values):
-        values = values.astype(float).filled(np.nan)
+        values = np.ma.filled(values.astype(float), np.nan)
+    variable: xr.Variable | None
     if isinstance(values, xr.DataArray) and set(values.dims) <= set(IMAGE):
         variable = values.variable.to_base_variable()
     else:

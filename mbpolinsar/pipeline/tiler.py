@@ -1,9 +1,10 @@
 """Turn the samples under a rectangle of cells into the tile that a method receives."""
 
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from dataclasses import dataclass
 from typing import Any
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 import xarray as xr
@@ -11,7 +12,6 @@ from jaxtyping import Bool, Float
 
 from mbpolinsar.invert.tile import Cells, Tile
 from mbpolinsar.numerics.batches import compiled
-from mbpolinsar.numerics.split import Split
 from mbpolinsar.pipeline.grid import Box, Grid, at_centre, middle
 from mbpolinsar.signal import covariance
 from mbpolinsar.signal.covariance import Size
@@ -51,27 +51,23 @@ class Tiler:
         return self.grid.cores(self._spread(variable, cells, self.grid.samples(cells), np.nan))
 
     def tile(self, piece: Piece, cells: Box) -> Tile:
-        """The tile of `cells`, with the scene's phase errors removed."""
+        """The tile of `cells`, less the scene's phase errors. Without data, all but `looks` is NaN."""
         averaged, valid, slc = self._average(piece, cells)
-        dtype = averaged.weight.dtype
-        count = cells.rows * cells.columns
-        usable, inside = self.grid.cores(valid), self.grid.inside(cells)
+        dtype, count = averaged.weight.dtype, cells.rows * cells.columns
+        matrices: Any = np.asarray(averaged.covariance)
+        usable = self.grid.cores(valid)
+        has_data = ~np.isnan(matrices[0, 0])
 
-        def per_cell(name: str) -> np.ndarray:
+        def per_cell(name: str) -> Any:
             values = _at_cells(self.cores(piece, name, cells), usable)
-            return np.where(inside, values, np.nan).astype(dtype).reshape(*values.shape[:-2], count)
+            return np.where(has_data, values, np.nan).astype(dtype).reshape(*values.shape[:-2], -1)
 
-        matrices = np.asarray(averaged.covariance)
-        weight = np.asarray(averaged.weight).ravel()
-        matrices = matrices.reshape(*matrices.shape[:2], count)
-        looks = np.where(np.isnan(matrices[0, 0]), 0, np.maximum(weight * self.looks_per_weight, 1))
-        observed = Cells(
-            matrices,
-            per_cell("kz"),
-            per_cell("incidence"),
-            per_cell("range_slope") if "range_slope" in piece else np.zeros(count, dtype),
-            looks,
+        looks = np.maximum(np.asarray(averaged.weight) * self.looks_per_weight, 1) * has_data
+        slope: Any = (
+            per_cell("range_slope") if "range_slope" in piece else np.zeros_like(looks.ravel())
         )
+        folded = matrices.reshape(*matrices.shape[:2], count)
+        observed = Cells(folded, per_cell("kz"), per_cell("incidence"), slope, looks.ravel())
         if self.phase_errors is not None:
             observed = self.phase_errors.remove(observed, self.grid.cell_position(cells))
             if slc is not None:
@@ -84,7 +80,7 @@ class Tiler:
         """A tile without data."""
         count, size = shape[0] * shape[1], self.tracks * len(self.pol)
 
-        def unknown(*lead: int) -> np.ndarray:
+        def unknown(*lead: int) -> Any:
             return np.full((*lead, count), np.nan, jnp.result_type(float))
 
         zero = np.zeros_like(unknown())
@@ -101,18 +97,15 @@ class Tiler:
         """The covariances, which of the `Grid.samples` are valid, and the SLCs if asked for."""
         reach, samples = self.reach(cells), self.grid.samples(cells)
         mask = self._spread(piece.get("mask", xr.Variable((), True)), cells, reach, False)
+        kernel: Callable[..., covariance.Averaged]
         crop, slc = (..., *samples.within(reach)), None
         if "slc" in piece:
             vectors, weight = compiled(covariance.scattering_vectors, ("pauli",))(
                 self._spread(piece["slc"], cells, reach, 0), mask, pauli=self.pauli
             )
             if self.margin is not None:
-                whole = Split(np.asarray(vectors.re), np.asarray(vectors.im))
-                slc, vectors, weight = (
-                    whole.re + 1j * whole.im,
-                    whole[crop],
-                    np.asarray(weight)[crop],
-                )
+                whole, weight = jax.device_get((vectors, weight))
+                slc, vectors, weight = whole.re + 1j * whole.im, whole[crop], weight[crop]
             values, kernel = vectors, covariance.sample_covariance
         else:
             matrices = self._spread(piece["covariance"], cells, samples, 0)

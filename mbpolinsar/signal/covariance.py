@@ -32,11 +32,13 @@ def window_sum(
     values: Float[Array, "*lead azimuth range"], window: Size, stride: Size
 ) -> Float[Array, "*lead rows columns"]:
     """Sums over the windows whose corners are (i * stride[0], j * stride[1])."""
-    lead = (1,) * (values.ndim - 2)
-    for extent, step in (((window[0], 1), (stride[0], 1)), ((1, window[1]), (1, stride[1]))):
-        values = jax.lax.reduce_window(
-            values, 0.0, jax.lax.add, lead + extent, lead + step, "VALID"
-        )
+    for axis, side, step in zip((values.ndim - 2, values.ndim - 1), window, stride, strict=True):
+        count = (values.shape[axis] - side) // step + 1
+        extent, steps, padding = [1] * values.ndim, [1] * values.ndim, [(0, 0)] * values.ndim
+        # XLA would turn a lone window into a plain sum, which it adds up in another order.
+        extent[axis], steps[axis], padding[axis] = side, step, (0, step if count == 1 else 0)
+        values = jax.lax.reduce_window(values, 0.0, jax.lax.add, extent, steps, padding)
+        values = jax.lax.slice_in_dim(values, 0, count, axis=axis)
     return values
 
 

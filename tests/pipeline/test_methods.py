@@ -1,0 +1,76 @@
+"""What holds for every method in the table."""
+
+import re
+import sys
+from functools import cache, partial
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pytest
+
+from mbpolinsar.invert.methods import METHODS
+from mbpolinsar.models import TwoLayer
+from mbpolinsar.numerics import batches
+from mbpolinsar.pipeline import fit
+from mbpolinsar.simulate import simulate
+from mbpolinsar.simulate.scenes import TRAUNSTEIN_KZ
+
+NEEDS = {"canopy-depth": {"extinction": 0.3}, "fixed-extinction": {"extinction": 0.3}}
+
+
+@cache
+def forest():
+    height, ground = np.meshgrid(np.linspace(8, 28, 48), np.linspace(-3, 3, 44))
+    model = TwoLayer().replace(height=height, ground_height=ground)
+    stack = simulate(model, TRAUNSTEIN_KZ, 0.7, shape=height.shape)
+    stack.slc[..., 30:, :9] = 0
+    return stack
+
+
+def fitted(method, **settings):
+    return fit(forest(), method=method, window=7, **NEEDS.get(method, {}), **settings)
+
+
+def replace_everywhere(monkeypatch, name, replacement):
+    """Replace a function of `numerics.batches`, also in the modules that imported it by name."""
+    original = getattr(batches, name)
+    for module_name, module in list(sys.modules.items()):
+        if module_name.startswith("mbpolinsar") and vars(module).get(name) is original:
+            monkeypatch.setattr(module, name, replacement)
+
+
+def cuda_custom_calls(function, *arguments):
+    exported = jax.export.export(jax.jit(function), platforms=["cuda"])(*arguments)
+    assert exported.platforms == ("cuda",)
+    return re.findall(r"custom_call @(\w+)", exported.mlir_module())
+
+
+@pytest.mark.parametrize("method", METHODS)
+def test_results_depend_on_neither_tiles_nor_workers(method):
+    whole, tiled = fitted(method, tile=99, workers=1), fitted(method, tile="19x25", workers=3)
+    assert np.isfinite(whole.height).mean() > 0.85
+    for name in {"height", "ground_height"} & set(whole):
+        assert np.isclose(whole[name], tiled[name], 0, 0.02, equal_nan=True).mean() >= 0.999
+    assert (whole.status == tiled.status).mean() >= 0.999
+
+
+def test_every_kernel_lowers_for_cuda_without_library_calls(monkeypatch):
+    calls, compiled = {}, batches.compiled
+
+    def recording(kernel, static=()):
+        def call(*arguments, **keywords):
+            calls.setdefault(kernel, (arguments, keywords))
+            return compiled(kernel, static)(*arguments, **keywords)
+
+        return call
+
+    with monkeypatch.context() as patch:
+        replace_everywhere(patch, "compiled", recording)
+        for method in METHODS:
+            fitted(method, tile=99)
+    assert {"sample_covariance", "fit_two_layer"} <= {kernel.__name__ for kernel in calls}
+    replace_everywhere(monkeypatch, "on_accelerator", lambda: True)
+    for kernel, (arguments, keywords) in calls.items():
+        assert not cuda_custom_calls(partial(kernel, **keywords), *arguments), kernel.__name__
+    assert cuda_custom_calls(jnp.linalg.eigh, jnp.eye(3)), "the search misses library calls"
