@@ -1,3 +1,26 @@
 """Fit physical scattering models to multibaseline PolInSAR data."""
 
+import lazy_loader
+
 __version__ = "0.1.0"
+
+# Imported on first use, so that the command line starts at once.
+__getattr__, __dir__, __all__ = lazy_loader.attach(
+    __name__,
+    submodules=[
+        "compare",
+        "invert",
+        "io",
+        "models",
+        "plot",
+        "signal",
+        "simulate",
+        "solve",
+        "sweep",
+    ],
+    submod_attrs={
+        "errors": ["InputError"],
+        "pipeline": ["fit", "multilook"],
+        "stack": ["stack_from_arrays"],
+    },
+)

@@ -1,3 +1,4 @@
+import os
 import sys
 from pathlib import Path
 from typing import NamedTuple
@@ -6,6 +7,12 @@ import pytest
 from hypothesis import settings
 
 from mbpolinsar.cli import main
+
+# Compiling takes most of the suite's time: its workers and subprocesses share what they compile.
+KERNELS = Path(__file__).resolve().parents[1] / ".pytest_cache" / "kernels"
+os.environ.setdefault(
+    "MBPOLINSAR_CACHE", os.environ.setdefault("JAX_COMPILATION_CACHE_DIR", str(KERNELS))
+)
 
 settings.register_profile("seeded", derandomize=True, deadline=None, max_examples=30, database=None)
 settings.load_profile("seeded")

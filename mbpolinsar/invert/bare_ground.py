@@ -17,6 +17,7 @@ from mbpolinsar.numerics.batches import materialise, total
 from mbpolinsar.numerics.split import Split, phasor
 
 _LEAST_COHERENCE = 0.75  # of the best channel; below it a phase says little about the ground
+_THICKEST = 0.8  # m RMS: the spread of heights within a range cell of an unfiltered surface
 _SIGNIFICANCE = 10.0  # drop in chi-square that a canopy must bring to be believed
 
 
@@ -80,7 +81,20 @@ def fit_bare_ground(problem: Problem) -> BareGround:
     start = (jnp.full_like(lowest, -1.0), lowest)
     _, terrain = jax.lax.fori_loop(0, count.max().astype(int), scan, start)
     terrain = jax.lax.fori_loop(0, 3, refine, jax.lax.stop_gradient(terrain))
-    aligned = materialise(turned(data, terrain))
-    level = total(aligned.re, 1) / size
-    misfit = data.pairs - materialise(phasor(data.kz * terrain) * surface) * level[:, None]
+    aligned = materialise(turned(data, terrain).re)
+    blur = _blur(aligned[data.diagonal], data.kz) if len(data.diagonal) > 1 else 1.0
+    ground = materialise(phasor(data.kz * terrain) * surface * blur)
+    level = total(aligned * blur, 1) / total(ground.power())
+    misfit = data.pairs - ground * level[:, None]
     return BareGround(terrain, total(total(misfit.power(), 1)) / 2, level[data.diagonal].max(0))
+
+
+def _blur(
+    coherences: Float[Array, "channel pair cell"], kz: Float[Array, "pair cell"]
+) -> Float[Array, "pair cell"]:
+    """The loss exp(-(kz w)^2 / 2), common to all channels, from a surface's RMS thickness w."""
+    weight = jnp.clip(total(coherences, 1) / len(kz), 0.0, 1.0) ** 8
+    loss = -2 * jnp.log(jnp.maximum(total(coherences * weight[:, None]), 1e-6))
+    lever = kz**2 - total(kz**2) / len(kz)
+    square = total(loss * lever) / (total(lever**2) + 1e-12)
+    return jnp.exp(-0.5 * kz**2 * jnp.clip(square, 0.0, _THICKEST**2))

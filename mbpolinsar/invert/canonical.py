@@ -16,7 +16,7 @@ from mbpolinsar.models import Geometry
 from mbpolinsar.numerics.batches import materialise, total
 from mbpolinsar.numerics.matrices import eigh, fold, unfold
 from mbpolinsar.numerics.split import Split
-from mbpolinsar.signal.whitening import Whitening, pair_kz, track_pairs
+from mbpolinsar.signal.whitening import Whitening, blocks, pair_kz, track_pairs
 
 
 class Canonical(NamedTuple):
@@ -63,6 +63,28 @@ def canonical(cells: Cells, whitening: Whitening) -> tuple[Canonical, Split]:
         cells.geometry,
     )
     return data, basis
+
+
+def channel_coherences(
+    cells: Cells, whitening: Whitening, basis: Split, data: Canonical
+) -> Canonical:
+    """`data.channels()`, but measured with the same polarisations on every track.
+
+    Whitening each track by its own sample matrix mixes the channels slightly, which adds a floor
+    of decorrelation near 1 / looks. Least squares does not notice it; a likelihood does.
+    """
+    tracks, own = cells.tracks, np.arange(cells.tracks)
+    weights = (whitening.filters().sum(2) @ basis)[:, :, None]
+    first, second = track_pairs(tracks)
+
+    def projected(first: np.ndarray, second: np.ndarray) -> Split:
+        block = blocks(cells.covariance, tracks, first, second)
+        return ((block @ weights) * weights.conj()).sum(0)
+
+    amplitude = materialise(jnp.sqrt(jnp.maximum(projected(own, own).re, 1e-12)))
+    channels = data.channels()
+    coherences = projected(first, second) / (amplitude[:, first] * amplitude[:, second])
+    return channels._replace(pairs=coherences * channels.identity[:, None])
 
 
 def matrix_of(components: Float[Array, "component cell"]) -> Split:

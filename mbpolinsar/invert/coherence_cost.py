@@ -80,6 +80,25 @@ def physical_volume(
     return jnp.where(jnp.isnan(least_volume), volume, jnp.where(limited < least, least, limited))
 
 
+def _best_volume(
+    fitted: Layers, problem: Problem
+) -> tuple[Float[Array, "component cell"], Float[Array, "component cell"]]:
+    """The least-squares components of T_vn, within their limits and without."""
+    above_ground = problem.data.pairs - fitted.ground[None] * fitted.signal[:, None]
+    unlimited = _along(above_ground, fitted.separation)
+    return materialise(physical_volume(unlimited, fitted.signal, problem.least_volume)), unlimited
+
+
+def _along(vectors: Split, separation: Split) -> Float[Array, "... cell"]:
+    """The multiple of `separation` (pair, cell) that is closest to each vector (..., pair, cell)."""
+    return total(vectors.dot(separation), -2) / (total(separation.power()) + TINY_SEPARATION)
+
+
+def volume_at(x: Point, problem: Problem) -> Float[Array, "component cell"]:
+    """The components of T_vn that fit best with the parameters `x`."""
+    return _best_volume(materialise(layers(problem.search.at(x), problem.data)), problem)[0]
+
+
 class Linearised(NamedTuple):
     """The residuals, and the model's derivatives once T_vn has followed (Kaufman's Jacobian).
 
@@ -114,17 +133,10 @@ class Linearised(NamedTuple):
 
 def linearise(x: Point, problem: Problem) -> Linearised:
     """Solve for T_vn at `x`, and linearise the model there."""
-    data, search, least_volume = problem
+    data, search, _ = problem
     model = search.at(x)
     ground, separation, signal = fitted = materialise(layers(model, data))
-    size = total(separation.power()) + TINY_SEPARATION
-
-    def along_separation(vectors: Split) -> Array:
-        return total(vectors.dot(separation), -2) / size
-
-    above_ground = data.pairs - ground[None] * signal[:, None]
-    unlimited = along_separation(above_ground)
-    volume = materialise(physical_volume(unlimited, signal, least_volume))
+    volume, unlimited = _best_volume(fitted, problem)
     limited = volume != unlimited
 
     terms = []
@@ -141,11 +153,11 @@ def linearise(x: Point, problem: Problem) -> Linearised:
             terms.append((name, change.ground, signal))
     names, directions, weights = zip(*terms, strict=True)
     direction = materialise(stack(materialise(list(directions))))
-    along = along_separation(direction)
+    along = _along(direction, separation)
     return Linearised(
         fitted,
         volume,
-        above_ground - separation[None] * volume[:, None],
+        data.pairs - ground[None] * signal[:, None] - separation[None] * volume[:, None],
         np.equal.outer(search.names, names).astype(float),
         materialise(direction - separation[None] * along[:, None]),
         along,

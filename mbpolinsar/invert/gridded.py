@@ -1,7 +1,7 @@
 """Plain arrays over any grid, brought to the layout that the fits read."""
 
 import math
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -21,6 +21,11 @@ class Gridded(NamedTuple):
     grid: tuple[int, ...]
 
 
+def is_traced(tree: Any) -> bool:
+    """Whether any array in `tree` belongs to a surrounding jit, vmap or grad."""
+    return any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(tree))
+
+
 def flatten_grid(
     covariance: ArrayLike,
     kz: ArrayLike,
@@ -30,7 +35,12 @@ def flatten_grid(
     constraints: Constraints,
 ) -> Gridded:
     """Flatten complex covariances (*grid, n, n); kz (..., track) and the rest broadcast to them."""
-    matrix, kz, dtype = np.asarray(covariance), np.atleast_1d(kz), jnp.result_type(float)
+    xp: Any = jnp if is_traced((covariance, kz, incidence, slope, looks, constraints)) else np
+    matrix, kz, dtype = (
+        xp.asarray(covariance),
+        xp.atleast_1d(xp.asarray(kz)),
+        jnp.result_type(float),
+    )
     grid, tracks = matrix.shape[:-2], kz.shape[-1]
     if tracks < 2 or matrix.shape[-2:] not in [(tracks * pol,) * 2 for pol in (1, 2, 3)]:
         raise InputError(
@@ -40,12 +50,12 @@ def flatten_grid(
 
     def flat(values: ArrayLike, *own: int) -> np.ndarray:
         try:
-            spread = np.broadcast_to(np.asarray(values, dtype), (*grid, *own))
+            spread = xp.broadcast_to(xp.asarray(values, dtype), (*grid, *own))
         except ValueError:
             raise InputError(
                 f"Mismatched shapes: {np.shape(values)} does not fit the grid of cells, {grid}."
             ) from None
-        return np.moveaxis(spread.reshape(math.prod(grid), *own), 0, -1)
+        return xp.moveaxis(spread.reshape(math.prod(grid), *own), 0, -1)
 
     folded = flat(matrix.real + matrix.imag, *matrix.shape[-2:])
     cells = Cells(folded, flat(kz, tracks), flat(incidence), flat(slope), flat(looks))

@@ -1,13 +1,19 @@
 """The table of fitting methods."""
 
-from mbpolinsar.errors import unknown_name
-from mbpolinsar.invert.pair import PAIR_METHODS
+from mbpolinsar.errors import InputError, unknown_name
+from mbpolinsar.invert.auto import AUTO
+from mbpolinsar.invert.likelihood import LIKELIHOOD
+from mbpolinsar.invert.ovog import OVOG
+from mbpolinsar.invert.pair import PAIR_AUTO, PAIR_METHODS
 from mbpolinsar.invert.tile import Method
 from mbpolinsar.invert.two_layer import TWO_LAYER
+from mbpolinsar.recipe import Recipe
 
 METHODS: dict[str, Method] = {
-    "auto": TWO_LAYER,
+    "auto": AUTO,
     "two-layer": TWO_LAYER,
+    "likelihood": LIKELIHOOD,
+    "ovog": OVOG,
     **PAIR_METHODS,
 }
 
@@ -17,3 +23,16 @@ def method_named(name: str) -> Method:
     if name not in METHODS:
         raise unknown_name("method", name, METHODS)
     return METHODS[name]
+
+
+def method_for(recipe: Recipe, tracks: int) -> Method:
+    """The method that a recipe asks for; `auto` has its own way with a single baseline."""
+    method = method_named(recipe.method)
+    if method is AUTO and (tracks == 2 or recipe.pair is not None):
+        return PAIR_AUTO
+    if recipe.pair is not None and method in (TWO_LAYER, LIKELIHOOD, OVOG):
+        raise InputError(
+            f"The method '{recipe.method}' fits all tracks, so `pair` would be ignored. "
+            "Leave it out, or use `auto` or a single-baseline method."
+        )
+    return method

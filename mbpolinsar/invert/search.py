@@ -94,7 +94,10 @@ class Search(eqx.Module, Generic[AnyModel]):
 
 
 def tile_constraints(tile: Tile, recipe: Recipe) -> dict[str, Real | tuple[Real, Real]]:
-    """The recipe's constraints with a value per cell. A stack's known terrain fixes the ground."""
+    """The recipe's constraints with a value per cell.
+
+    A stack's known terrain fixes the ground or, given `terrain_std`, bounds it to four times that.
+    """
 
     def per_cell(value: float | str) -> Float[np.ndarray, " cell"]:
         source = tile.maps[value] if isinstance(value, str) else value
@@ -106,6 +109,13 @@ def tile_constraints(tile: Tile, recipe: Recipe) -> dict[str, Real | tuple[Real,
     if "ground_height" in tile.maps and recipe.terrain_std is None:
         entries.setdefault("ground_height", "ground_height")
     constraints: dict[str, Real | tuple[Real, Real]] = {}
+    if recipe.terrain_std is not None:
+        if "ground_height" not in tile.maps:
+            raise InputError(
+                "`terrain_std` needs a terrain model: add `ground_height` to the stack."
+            )
+        terrain, margin = per_cell("ground_height"), 4 * recipe.terrain_std
+        constraints["ground_height"] = terrain - margin, terrain + margin
     for name, entry in entries.items():
         if isinstance(entry, tuple):
             lower, upper = map(per_cell, entry)

@@ -1,4 +1,4 @@
-"""What speckle does to the least-squares fit of eq. 25: its residual and its parameters' scatter."""
+"""What speckle does to a fit: its residual, and the scatter of its parameters."""
 
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float
@@ -7,7 +7,7 @@ from mbpolinsar.invert.canonical import Canonical, track_matrix
 from mbpolinsar.numerics.batches import materialise, total
 from mbpolinsar.numerics.split import Split
 
-_TOLERATED_MISFIT = 0.15  # RMS coherence error per channel beyond what speckle explains
+_TOLERATED_MISFIT = 0.22  # RMS coherence error per channel beyond what speckle explains
 
 
 def gradient_covariance(
@@ -31,7 +31,7 @@ def gradient_covariance(
 def poor_fit(
     cost: Float[Array, " cell"], data: Canonical, looks: Float[Array, " cell"]
 ) -> Bool[Array, " cell"]:
-    """Whether a `coherence_cost` is well above what speckle alone would leave.
+    """Whether a `coherence_cost` is well above what speckle alone would leave, or nothing is coherent.
 
     Element (k, l) of a whitened pair has variance (1 - 3/4 (c_k + c_l) + c_k c_l / 2) / looks,
     where c is a canonical channel's squared coherence.
@@ -39,4 +39,6 @@ def poor_fit(
     channels = data.channels().pairs.power()
     count, power = len(channels), total(channels)
     expected = total(count**2 - 1.5 * count * power + power**2 / 2) / looks
-    return 2 * cost > 2 * jnp.maximum(expected, 0.0) + count * len(data.kz) * _TOLERATED_MISFIT**2
+    tolerated = 2 * jnp.maximum(expected, 0.0) + count * len(data.kz) * _TOLERATED_MISFIT**2
+    incoherent = total(power) * looks < count * (3 * len(data.kz) + count)
+    return (2 * cost > tolerated) | incoherent

@@ -6,7 +6,7 @@ from typing import NamedTuple
 
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Complex, Float, Int8, Shaped
+from jaxtyping import Array, Bool, Complex, Float, Int8, Shaped
 
 from mbpolinsar.invert.status import Status, first_status
 from mbpolinsar.models import Geometry
@@ -69,6 +69,8 @@ class Tile:
     and every variable that the recipe's parameters name. `slc` is given only to a method that
     asks for it: the samples, in the covariance's basis, under all the tile's windows, such that
     cell (i, j) averages the window whose corner is (i * stride[0], j * stride[1]); no-data is 0.
+    `ground_spacing` is the flat-earth ground range (m) from one cell to the next, given only where
+    the stack declares it and has no `range_slope`.
     """
 
     cells: Cells
@@ -77,6 +79,17 @@ class Tile:
     origin: tuple[int, int] = (0, 0)
     maps: Mapping[str, Float[np.ndarray, " cell"]] = field(default_factory=dict)
     slc: Complex[np.ndarray, "track pol azimuth range"] | None = None
+    ground_spacing: Float[np.ndarray, " cell"] | None = None
+
+    def has_data(self) -> Bool[np.ndarray, " cell"]:
+        """Cells whose window holds any valid sample."""
+        return np.asarray(self.cells.looks > 0)
+
+    def interior(self, halo: tuple[int, int]) -> Bool[np.ndarray, " cell"]:
+        """Cells outside the halo: those whose results are kept."""
+        inside = np.zeros(self.shape, bool)
+        inside[halo[0] : self.shape[0] - halo[0], halo[1] : self.shape[1] - halo[1]] = True
+        return inside.ravel()
 
 
 class Variable(NamedTuple):

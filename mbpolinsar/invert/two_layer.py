@@ -8,7 +8,7 @@ from jaxtyping import Array, Bool, Float, Int8
 
 from mbpolinsar.errors import InputError
 from mbpolinsar.invert.bare_ground import BareGround, fit_bare_ground
-from mbpolinsar.invert.canonical import Canonical, canonical, matrix_of
+from mbpolinsar.invert.canonical import Canonical, canonical, channel_coherences, matrix_of
 from mbpolinsar.invert.catalogue import recipe_model
 from mbpolinsar.invert.cell_fit import CellFit, at_range_limit, named
 from mbpolinsar.invert.coherence_cost import Problem, coherence_cost, linearise
@@ -42,6 +42,7 @@ class Prepared(NamedTuple):
     """Cells in the form that the fits read. Unusable ones hold harmless stand-in data."""
 
     data: Canonical
+    coherences: Canonical
     basis: Split
     whitening: Whitening
     kz: Float[Array, "track cell"]
@@ -58,7 +59,9 @@ def prepare(cells: Cells) -> Prepared:
         stand_in = Cells(identity_like(cells.covariance), 0.1 * track, *jnp.array([0.7, 0, 100]))
         cells = materialise(select(status == Status.GOOD, cells, stand_in))
         whitening = Whitening.of(cells.covariance, cells.tracks)
-        return Prepared(*canonical(cells, whitening), whitening, cells.kz, cells.looks, status)
+        data, basis = canonical(cells, whitening)
+        coherences = channel_coherences(cells, whitening, basis, data)
+        return Prepared(data, coherences, basis, whitening, cells.kz, cells.looks, status)
 
     return in_lanes(lanes, cells)
 
@@ -183,7 +186,7 @@ def assumptions(tile: Tile, constraints: Constraints, model: TwoLayer) -> dict[s
 
 def _run(tile: Tile, recipe: Recipe) -> Estimate:
     model, constraints = recipe_model(recipe), tile_constraints(tile, recipe)
-    fit = map_cells(fit_two_layer, (tile.cells, constraints), model)
+    fit = map_cells(fit_two_layer, (tile.cells, constraints), model, where=tile.has_data())
     return Estimate(fit.variables(model), assumptions(tile, constraints, model))
 
 

@@ -9,6 +9,7 @@ from mbpolinsar.models.decorrelation import (
 )
 from mbpolinsar.models.geometry import Geometry
 from mbpolinsar.models.layer import Profile, Surface
+from mbpolinsar.models.oriented import OrientedVolume, OVoG
 from mbpolinsar.models.parameters import parameter
 from mbpolinsar.models.profiles import (
     Exponential,
@@ -27,7 +28,9 @@ __all__ = [
     "Gaussian",
     "Geometry",
     "Legendre",
+    "OVoG",
     "OffsetCanopy",
+    "OrientedVolume",
     "Profile",
     "RangeDecorrelation",
     "Surface",

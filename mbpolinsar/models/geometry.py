@@ -4,6 +4,7 @@ import math
 from typing import NamedTuple
 
 import jax.numpy as jnp
+import numpy as np
 from jaxtyping import Array, Float
 
 from mbpolinsar.numerics.split import Real
@@ -33,3 +34,13 @@ class Geometry(NamedTuple):
         """
         local = jnp.where(self.slope == 0, 1.0, jnp.sin(self.incidence - self.slope))
         return 1 + jnp.cos(self.incidence) * jnp.sin(self.slope) / local
+
+
+def slope_from_terrain(
+    rise: Float[np.ndarray, "..."], incidence: Float[np.ndarray, "..."]
+) -> Float[np.ndarray, "..."]:
+    """Range slope (rad) from the terrain's rise per metre of flat-earth ground range.
+
+    Higher ground is imaged nearer than it lies, so tan(slope) = rise / (1 + rise / tan(incidence)).
+    """
+    return np.arctan2(rise, 1 + rise / np.tan(incidence))

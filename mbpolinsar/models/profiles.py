@@ -48,7 +48,7 @@ class Uniform(Profile):
 class Exponential(Profile):
     """RVoG's volume: F(z) = exp(-2 sigma (h - z) / cos theta) (Alonso-Gonzalez eq. 23)."""
 
-    extinction: Real = parameter(0.3, 0.0, 1.0, "dB/m", "one-way power extinction")
+    extinction: Real = parameter(0.3, 0.0, 1.0, "dB/m", "mean extinction")
 
     def density(self, z: Float[Array, "..."], geometry: Geometry) -> Float[Array, "..."]:
         return jnp.exp(geometry.attenuation(self.extinction) * (z - self.height))

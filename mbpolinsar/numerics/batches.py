@@ -8,7 +8,7 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, PyTree
+from jaxtyping import Array, Bool, Int, PyTree
 
 # Cells worked on together on a CPU. Their data stay in its cache, which rows a power of two apart
 # would not: they compete for the same few cache sets.
@@ -71,26 +71,39 @@ def in_lanes(kernel: Callable[[PyTree], PyTree], per_cell: PyTree) -> PyTree:
 
 
 def map_cells(
-    kernel: Callable[..., PyTree], per_cell: PyTree, *shared: PyTree, **static: Hashable
+    kernel: Callable[..., PyTree],
+    per_cell: PyTree,
+    *shared: PyTree,
+    where: Bool[np.ndarray, " cell"] | None = None,
+    **static: Hashable,
 ) -> PyTree:
     """Call `kernel(per_cell, *shared, **static)` on batches of cells and join the results.
 
     Every array in `per_cell` and in the result has the cell axis last. Keyword arguments are
     compile-time constants. The last batch is padded with NaN, which a kernel treats as no data.
+    Cells outside `where` are not computed, and get the result of that padding.
     """
     count = jax.tree.leaves(per_cell)[0].shape[-1]
+    chosen = np.arange(count) if where is None else np.flatnonzero(where)
     size = 32768 if on_accelerator() else 8 * LANES
     run = compiled(kernel, tuple(static))
 
-    def batch(first: int) -> PyTree:
+    def batch(cells: Int[np.ndarray, " cell"]) -> PyTree:
         def cut(array: np.ndarray) -> np.ndarray:
-            part = np.asarray(array[..., first : first + size])
-            if part.shape[-1] == size:
-                return part
-            padding = [(0, 0)] * (part.ndim - 1) + [(0, size - part.shape[-1])]
-            return np.pad(part, padding, constant_values=np.nan if part.dtype.kind in "fc" else 0)
+            if len(cells) == size and cells[-1] - cells[0] == size - 1:
+                return np.asarray(array[..., cells[0] : cells[-1] + 1])
+            blank = np.nan if array.dtype.kind in "fc" else 0
+            part = np.full((*array.shape[:-1], size), blank, array.dtype)
+            part[..., : len(cells)] = (
+                np.take(array, cells, -1) if array.flags.c_contiguous else array[..., cells]
+            )
+            return part
 
         return jax.device_get(run(jax.tree.map(cut, per_cell), *shared, **static))
 
-    parts = [batch(first) for first in range(0, max(count, 1), size)]
-    return jax.tree.map(lambda *pieces: np.concatenate(pieces, -1)[..., :count], *parts)
+    per_cell = jax.tree.map(np.asarray, per_cell)
+    needed = max(len(chosen) + (len(chosen) < count), 1)
+    parts = [batch(chosen[first : first + size]) for first in range(0, needed, size)]
+    slot = np.full(count, len(chosen))
+    slot[chosen] = np.arange(len(chosen))
+    return jax.tree.map(lambda *pieces: np.concatenate(pieces, -1).take(slot, -1), *parts)

@@ -61,10 +61,14 @@ class Whitening(NamedTuple):
         floor = _FLOOR[self.values.dtype]
         return self.values / (self.values * self.values + floor * floor)
 
+    def filters(self) -> Split:
+        """T_ii^-1/2, shaped (pol, pol, track, cell)."""
+        return from_spectrum(jnp.sqrt(self.gains() + 1e-20) / jnp.sqrt(self.power), self.vectors)
+
     def pairs(self, covariance: Float[Array, "track*pol track*pol cell"]) -> Split:
         """Pi_ij = T_ii^-1/2 Omega_ij T_jj^-1/2, shaped (pol, pol, pair, cell) (eq. 11)."""
         first, second = track_pairs(len(self.power))
-        filters = from_spectrum(jnp.sqrt(self.gains() + 1e-20) / jnp.sqrt(self.power), self.vectors)
+        filters = self.filters()
         omega = blocks(covariance, len(self.power), first, second)
         left, right = materialise((filters[:, :, first], filters[:, :, second]))
         return left @ omega @ right
