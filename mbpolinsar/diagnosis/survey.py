@@ -83,7 +83,10 @@ def diagnose(
     incidence = np.degrees(_known(sample(stack.variables["incidence"], 32, 64).reshape(1, -1)))
     baselines = _baselines(kz, patches, pol)
     typical = np.median(kz, axis=1)
-    heights = _LEAST_PHASE_SPAN / np.ptp(typical), float(search_period(jnp.asarray(typical[:, None]))[0])
+    heights = (
+        _LEAST_PHASE_SPAN / np.ptp(typical),
+        float(search_period(jnp.asarray(typical[:, None]))[0]),
+    )
     small = _suggested_window(looks_of, _VOTING_LOOKS, shape)
     votes = kz_sign_votes(stack, small, looks_of(small))
     ramps = (leftover_ramp(patches, axis, shape[axis], _spacing(stack, axis)) for axis in (1, 0))

@@ -150,7 +150,9 @@ def _write_elements(folder: Path, matrix: xr.DataArray, grid: Grid) -> None:
 
     power = (element(0, 0) + element(1, 1) + element(2, 2)).real
     valid = np.isfinite(power) & (power > 0)
-    _write_raster(folder / "mask_valid_pixels.bin", "mask", valid.astype(np.float32), grid, None, {})
+    _write_raster(
+        folder / "mask_valid_pixels.bin", "mask", valid.astype(np.float32), grid, None, {}
+    )
     for name, (row, column, unit) in element_files(3).items():
         image = np.where(valid, (element(row, column) / unit).real, 0).astype(np.float32)
         _write_raster(folder / name, name, image, grid, None, {})

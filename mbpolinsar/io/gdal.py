@@ -113,7 +113,9 @@ def georeferencing(path: Path) -> dict[str, xr.Variable]:
             raster.crs,
             raster.gcps,
         )
-    if crs and not (crs.is_projected or crs.is_geographic):
+    # Some programs give radar geometry a dummy map: unit pixels, from the origin.
+    is_dummy = (transform.a, transform.c, transform.f) == (1, 0, 0)
+    if crs and (is_dummy or not (crs.is_projected or crs.is_geographic)):
         crs = None
     if crs and transform.is_rectilinear and transform.a:
         return {

@@ -193,9 +193,10 @@ def _envi_header(file: Path) -> dict[str, str]:
     beside = files_in(file.parent)
     for name in (f"{file.name}.hdr".lower(), f"{file.stem}.hdr".lower()):
         if name in beside:
-            entries = (
-                line.partition("=") for line in read_text(beside[name], legacy=True).split("\n")
-            )
+            text = read_text(beside[name], legacy=True)
+            if not text.lstrip().upper().startswith("ENVI"):
+                raise InputError(f"{beside[name]} is not an ENVI header. Restore it, or remove it.")
+            entries = (line.partition("=") for line in text.split("\n"))
             return {" ".join(key.lower().split()): value.strip() for key, _, value in entries}
     return {}
 
@@ -320,7 +321,10 @@ def _add_layers(
         )
     raster = next(first.files[name] for name in (*_S2_FILES, "t11.bin") if name in first.files)
     if "map info" in _envi_header(raster):
-        product.coords |= georeferencing(raster)
+        try:
+            product.coords |= georeferencing(raster)
+        except InputError as error:  # the images themselves need no GDAL
+            product.history.append(f"Warning: left out the map coordinates. {error}")
 
 
 def _matrix_stack(

@@ -11,8 +11,8 @@ _MOST_DOTS = 3000
 def plot_comparison(comparison: Comparison, title: str | None = None) -> Figure:
     """A scatter plot with the 1:1 line, bias, RMSE and r²; a density plot for many cells."""
     estimate, reference = comparison.pairs()
-    figure = Figure((5.6, 5), layout="constrained")
-    axes = figure.add_subplot(aspect="equal")
+    figure = Figure((5.8, 5), layout="constrained")
+    axes = figure.add_subplot()
     low, high = min(estimate.min(), reference.min()), max(estimate.max(), reference.max())
     margin = 0.04 * (high - low) or 1.0
     limits = low - margin, high + margin
@@ -21,7 +21,7 @@ def plot_comparison(comparison: Comparison, title: str | None = None) -> Figure:
     else:
         bins = np.linspace(*limits, 81)
         *_, mesh = axes.hist2d(reference, estimate, bins, cmin=1, norm="log", rasterized=True)
-        figure.colorbar(mesh, cax=axes.inset_axes((1.03, 0, 0.04, 1)), label="Cells")
+        figure.colorbar(mesh, ax=axes, label="Cells")
     axes.axline((low, low), slope=1, color="0.3", linewidth=1, linestyle="--")
     axes.set(xlim=limits, ylim=limits)
     quantity = comparison.name.replace("_", " ")

@@ -234,6 +234,7 @@ def drop(path, name):
         ("s2", lambda r: put(r / "third/s11.bin", abs(SLC[2, 0])), "real-valued"),
         ("s2", lambda r: edit(r / "third/config.txt", "48", "480000000000"), "header claims"),
         ("s2", lambda r: edit(r / "third/config.txt", "48", "40"), "Mismatched shapes"),
+        ("s2", lambda r: (r / "third/s11.hdr").touch(), "not an ENVI header"),
         ("s2", lambda r: remove(r, "third/s22.bin"), "s22.bin does not exist"),
         ("s2", lambda r: remove(r, "third/flat_earth.bin"), "no flat_earth.bin"),
         ("s2", lambda r: shutil.copytree(r / "second", r / "third", dirs_exist_ok=True), "dupl"),

@@ -111,6 +111,13 @@ def test_declared_fill_becomes_nan(stored):
     np.testing.assert_array_equal(np.isnan(stack["kz"]), kz == -9999)
 
 
+def test_fill_declared_in_a_file(root):
+    slc = SLC.copy()
+    slc[1, :, :4], slc[2, :, :, 0] = -9999, -9999 - 9999j
+    raw(slc, _FillValue=np.complex64(-9999)).to_netcdf(root / "stack.nc", engine="h5netcdf")
+    np.testing.assert_array_equal(np.isnan(open_stack(root / "stack.nc")["slc"]), slc != SLC)
+
+
 @pytest.mark.parametrize("scale", [1e-7, 1e7])
 def test_amplitude_scale_leaves_the_heights(scale, stack):
     scaled = fitted(stack_from_arrays(SLC * scale, KZ, INCIDENCE))
