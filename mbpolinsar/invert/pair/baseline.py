@@ -47,7 +47,8 @@ def _best_pairs(cells: Cells) -> Int[Array, " cell"]:
     return in_lanes(_best_pair, cells)
 
 
-def _two_tracks(cells: Cells, tracks: Int[np.ndarray, "2 cell"]) -> Cells:
+def two_tracks(cells: Cells, tracks: Int[np.ndarray, "2 cell"]) -> Cells:
+    """The cells with only the two tracks given for each."""
     index = (tracks[:, None] * cells.channels + np.arange(cells.channels)[:, None]).reshape(
         2 * cells.channels, -1
     )
@@ -105,7 +106,7 @@ def _widest_sublook(
     reach = filter_reach(width)
     band = recipe.sublook_overlap, recipe.azimuth_bandwidth, recipe.doppler_centroid
     sublooks = azimuth_sublooks(tile.slc, recipe.sublooks, *band)[..., reach:-reach, :]
-    full = _two_tracks(tile.cells, tracks)
+    full = two_tracks(tile.cells, tracks)
     # A window shorter than the sublook's resolution still holds one look in azimuth.
     share = max(width / recipe.azimuth_bandwidth, 1 / recipe.window[0])
     best = full._replace(covariance=full.covariance * np.nan, looks=full.looks * share)
@@ -114,7 +115,7 @@ def _widest_sublook(
     wanted = np.isfinite(full.covariance[0, 0]).reshape(tile.shape)
     for number, images in enumerate(sublooks):
         covariance = np.asarray(average(images, wanted, window=recipe.window, stride=recipe.stride))
-        cells = _two_tracks(tile.cells._replace(covariance=covariance), tracks)
+        cells = two_tracks(tile.cells._replace(covariance=covariance), tracks)
         separation = map_cells(_separation, (cells, np.trace(full.covariance)), channels=channels)
         wider = separation > widest
         best = best._replace(covariance=np.where(wider, cells.covariance, best.covariance))
@@ -135,4 +136,4 @@ def pair_cells(tile: Tile, recipe: Recipe, channels: Channels) -> tuple[Cells, d
         description = "the sublook used, from 0 at the lowest Doppler frequency; -1 for none"
         return cells, variables | {"sublook": Variable(chosen, "1", description)}
     whole = tile.cells.tracks == 2 and recipe.pair != (1, 0)
-    return (tile.cells if whole else _two_tracks(tile.cells, tracks)), variables
+    return (tile.cells if whole else two_tracks(tile.cells, tracks)), variables
