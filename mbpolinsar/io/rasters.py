@@ -1,5 +1,6 @@
 """Any complex rasters that GDAL reads, listed in a TOML file."""
 
+import re
 from collections.abc import Iterable
 from os import PathLike
 from pathlib import Path
@@ -31,7 +32,7 @@ def read_rasters(path: str | PathLike[str]) -> xr.Dataset:
     try:
         _check_keys(listing, _KEYS)
         entries = listing.get("track", [])
-        if not isinstance(entries, list) or not all(isinstance(entry, dict) for entry in entries):
+        if not (entries and isinstance(entries, list) and all(type(e) is dict for e in entries)):
             raise InputError("Start each acquisition with a [[track]] line.")
         check_track_count(len(entries))
         tracks = [_track(entry, index, product) for index, entry in enumerate(entries)]
@@ -66,6 +67,8 @@ def _image(key: str, value: Any, product: Product) -> xr.Variable:
             f'Write {key} as "FILE", {{ file = "FILE", band = 1 }} or '
             '{ real = "FILE", imag = "FILE" }.'
         )
+    if re.fullmatch(r"[-+0-9.eE]+", name):
+        raise InputError(f'{key} = "{name}" is taken as a file. Write a number without quotes.')
     file = product.source.parent / name
     image = gdal_image(file, band)
     product.inputs.append(file)

@@ -81,6 +81,7 @@ def test_control_points_become_latitude_and_longitude(root):
     assert float(stack["longitude"][9, 3]) == pytest.approx(12 + 3.5e-4, abs=1e-7)
 
 
+@pytest.mark.filterwarnings("ignore:Dataset has no geotransform")
 def test_radar_geometry_is_kept_without_a_location(root, cli):
     io.write_dataset(radar_result().drop_vars("latitude"), root / "fit.zarr")
     assert "no georeferencing" in cli("export", root / "fit.zarr", "-o", root / "out").out

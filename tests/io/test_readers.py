@@ -263,6 +263,7 @@ def drop(path, name):
         ("biomass raw", lambda r: edit(only(r, "*/*/*.xml"), ">48<", ">9e12<"), "mismatched"),
         ("biomass raw", lambda r: edit(only(r, "*/*/*.xml"), "SCS_6", "S"), "different primaries"),
         ("biomass raw", lambda r: drop(only(r, "*/*/*.nc"), "coregistration"), "kz is missing"),
+        ("rasters", lambda r: edit(r / "stack.toml", "0.07", '"0.07"'), "without quotes"),
         ("rasters", lambda r: cut(r / "a_hv.slc", 0.9), "truncated"),
         ("rasters", lambda r: edit(r / "stack.toml", "remove_phase", "remov_fase"), "Did you mean"),
         ("rasters", lambda r: edit(r / "stack.toml", "band = 3", "band = 1"), "duplicated"),
