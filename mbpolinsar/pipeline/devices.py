@@ -1,8 +1,10 @@
 """The JAX devices that a fit runs on, and the cache of what was compiled for them."""
 
+import ctypes
 import os
 import sys
 import warnings
+from contextlib import suppress
 from pathlib import Path
 
 import jax
@@ -63,6 +65,13 @@ def physical_memory() -> float:
         return os.sysconf("SC_PHYS_PAGES") * os.sysconf("SC_PAGE_SIZE")
     except (AttributeError, ValueError):
         return float("inf")
+
+
+def release_freed_memory() -> None:
+    """Return to the system what glibc keeps after a compilation: hundreds of megabytes."""
+    if sys.platform == "linux":
+        with suppress(AttributeError):  # another C library
+            ctypes.CDLL(None).malloc_trim(0)
 
 
 def keep_compiled_kernels() -> None:

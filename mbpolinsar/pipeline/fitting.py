@@ -20,7 +20,13 @@ from mbpolinsar.io.native import open_dataset
 from mbpolinsar.io.recipe import recipe_inputs
 from mbpolinsar.pipeline.checkpoint import stream
 from mbpolinsar.pipeline.cluster import connected, current_client, run_on_cluster, survey
-from mbpolinsar.pipeline.devices import chosen_device, describe_devices, find_devices, usable_cores
+from mbpolinsar.pipeline.devices import (
+    chosen_device,
+    describe_devices,
+    find_devices,
+    release_freed_memory,
+    usable_cores,
+)
 from mbpolinsar.pipeline.graph import lazy_output
 from mbpolinsar.pipeline.grid import size_text
 from mbpolinsar.pipeline.job import Job, looks_variable
@@ -115,6 +121,7 @@ def _prepare(
     )
     if recipe.calibrate != "none":
         scene = _calibrated(scene)
+    release_freed_memory()
     load = Workload(scene.tiler, halo, stored)
     if client is None:
         cores = max(usable_cores(), len(find_devices(device)))

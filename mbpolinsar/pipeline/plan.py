@@ -18,7 +18,9 @@ _PER_WORKER = 48 * 2**20
 _UNITS = {"k": 10**3, "m": 10**6, "g": 10**9, "t": 10**12}
 _UNITS |= {"ki": 2**10, "mi": 2**20, "gi": 2**30, "ti": 2**40}
 
-# Work in units of one fitted cell: to read and multiply a sample, and to start a tile.
+# Work in units of one fitted cell: a cell of the halo, which gets at most a first pass; reading
+# and multiplying a sample; starting a tile.
+_HALO_WORK = 0.2
 _SAMPLE_WORK = 0.03
 _TILE_WORK = 500
 # A smaller tile is worth this much more work: it shows progress and saves it sooner.
@@ -57,7 +59,8 @@ class Workload:
 
     def work(self, rows: np.ndarray, columns: np.ndarray) -> np.ndarray:
         cells, samples = self._counts(rows, columns)
-        return cells + _SAMPLE_WORK * samples + _TILE_WORK
+        kept = rows * columns
+        return kept + _HALO_WORK * (cells - kept) + _SAMPLE_WORK * samples + _TILE_WORK
 
     def memory(self, rows: np.ndarray, columns: np.ndarray) -> np.ndarray:
         """Bytes that a worker holds at the peak of a tile."""

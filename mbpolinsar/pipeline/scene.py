@@ -1,5 +1,6 @@
 """A stack seen through a recipe: the observations of any of its output cells."""
 
+import re
 from collections.abc import Iterator
 from dataclasses import dataclass, replace
 from os import PathLike
@@ -84,7 +85,10 @@ class Scene:
         data = ("slc",) if "slc" in self.stack else ("covariance", "looks")
         names = (*data, "kz", "incidence", "range_slope", "mask", *self.tiler.maps, *also)
         held = self.stack.variables
-        return {name: held[name].to_base_variable() for name in names if name in held}
+        variables = {name: held[name].to_base_variable() for name in names if name in held}
+        if self.tiler.range_kind is not None:
+            variables["range_step"] = xr.Variable("range", np.gradient(held["range"].values))
+        return variables
 
     def piece(self, cells: Box, also: tuple[str, ...] = ()) -> Piece:
         """The part of the `inputs` that `cells` need, not yet read."""
@@ -107,8 +111,23 @@ def open_scene(stack: StackLike, recipe: RecipeLike = None, **settings: Any) -> 
         weight *= _typical_looks(stack.variables["looks"])
         looks = recipe.looks or weight
     maps = tuple(sorted(recipe.map_names() | ({"ground_height"} & set(stack.variables))))
-    tiler = Tiler(grid, stack.sizes["track"], pol, len(pol) == 3, maps, looks / weight)
+    tiler = Tiler(
+        grid, stack.sizes["track"], pol, len(pol) == 3, maps, looks / weight, _range_kind(stack)
+    )
     return Scene(stack, recipe, looks, tiler)
+
+
+def _range_kind(stack: xr.Dataset) -> str | None:
+    """Whether the range coordinate is ground or slant range, if slopes can be derived from it.
+
+    They are not where the stack gives its own, or where heights are relative to a `dem`.
+    """
+    if {"range_slope", "dem"} & set(stack.variables) or stack.sizes["range"] < 2:
+        return None
+    attrs = stack["range"].attrs
+    named = re.search(r"(ground|slant)[ _-]range", str(attrs.get("long_name", "")).lower())
+    in_metres = re.fullmatch(r"m|met(er|re)s?", str(attrs.get("units", "")).lower())
+    return named[1] if named and in_metres else None
 
 
 def _typical_looks(looks: xr.Variable) -> float:

@@ -26,7 +26,8 @@ class Tiler:
     """What is known of a whole scene, less its samples: small enough to send to any worker.
 
     `looks_per_weight` turns a window's count of samples, or its sum of stored looks, into
-    independent looks. `margin` is the method's `slc_margin`.
+    independent looks. `range_kind` is "ground" or "slant" if pieces hold a `range_step` in metres.
+    `margin` is the method's `slc_margin`.
     """
 
     grid: Grid
@@ -35,6 +36,7 @@ class Tiler:
     pauli: bool
     maps: tuple[str, ...] = ()
     looks_per_weight: float = 1.0
+    range_kind: str | None = None
     margin: Size | None = None
     phase_errors: Any = None
 
@@ -51,7 +53,7 @@ class Tiler:
         return self.grid.cores(self._spread(variable, cells, self.grid.samples(cells), np.nan))
 
     def tile(self, piece: Piece, cells: Box) -> Tile:
-        """The tile of `cells`, less the scene's phase errors. Without data, all but `looks` is NaN."""
+        """The tile of `cells`, less the scene's phase errors. All is NaN where `looks` is 0."""
         averaged, valid, slc = self._average(piece, cells)
         dtype, count = averaged.weight.dtype, cells.rows * cells.columns
         matrices: Any = np.asarray(averaged.covariance)
@@ -74,7 +76,11 @@ class Tiler:
                 position = self.grid.position(*(np.r_[span] for span in self.reach(cells).slices))
                 slc = self.phase_errors.remove_from_slc(slc, position)
         maps = {name: per_cell(name) for name in self.maps}
-        return Tile(observed, cells.shape, self.pol, (cells.top, cells.left), maps, slc)
+        spacing = None
+        if self.range_kind is not None:
+            spacing = per_cell("range_step") * self.grid.stride[1]
+            spacing /= np.sin(observed.incidence) if self.range_kind == "slant" else 1
+        return Tile(observed, cells.shape, self.pol, (cells.top, cells.left), maps, slc, spacing)
 
     def blank(self, shape: Size, with_slc: bool) -> Tile:
         """A tile without data."""
@@ -89,7 +95,9 @@ class Tiler:
         if with_slc and self.margin is not None:
             samples = self.reach(Box(0, 0, *shape)).shape
             slc = np.zeros((self.tracks, len(self.pol), *samples), jnp.result_type(complex))
-        return Tile(cells, shape, self.pol, (0, 0), {name: unknown() for name in self.maps}, slc)
+        maps = {name: unknown() for name in self.maps}
+        spacing = None if self.range_kind is None else unknown()
+        return Tile(cells, shape, self.pol, (0, 0), maps, slc, spacing)
 
     def _average(
         self, piece: Piece, cells: Box

@@ -80,6 +80,24 @@ def test_geometry_is_taken_at_the_centre_or_else_from_valid_samples():
     assert taken[0, 0] == pytest.approx(kz[1, :4, :4].sum() / 7)
 
 
+@pytest.mark.parametrize(
+    ("name", "layers", "expected"),
+    [
+        ("ground range", {}, 6),
+        ("Slant range", {}, 6 / np.sin(0.7)),
+        ("easting", {}, None),
+        ("ground range", {"range_slope": 0.1}, None),
+    ],
+)
+def test_ground_spacing_follows_a_declared_range_coordinate(name, layers, expected):
+    metres = "range", 2.0 * np.arange(30), {"units": "m", "long_name": name}
+    scene = open_scene(
+        noise_stack(**layers).assign_coords(range=metres), window="4x3", stride="4x3"
+    )
+    spacing = scene.tile().ground_spacing
+    assert spacing is None if expected is None else np.allclose(spacing, expected)
+
+
 def test_a_sample_of_cells_spans_the_image():
     ground = np.add.outer(100 * np.arange(24.0), np.arange(30))
     tile, position = open_scene(noise_stack(ground_height=ground), window=5).sample(80)

@@ -14,7 +14,6 @@ from mbpolinsar.models import TwoLayer
 from mbpolinsar.numerics import batches
 from mbpolinsar.pipeline import fit
 from mbpolinsar.simulate import simulate
-from mbpolinsar.simulate.scenes import TRAUNSTEIN_KZ
 
 NEEDS = {"canopy-depth": {"extinction": 0.3}, "fixed-extinction": {"extinction": 0.3}}
 
@@ -23,7 +22,7 @@ NEEDS = {"canopy-depth": {"extinction": 0.3}, "fixed-extinction": {"extinction":
 def forest():
     height, ground = np.meshgrid(np.linspace(8, 28, 48), np.linspace(-3, 3, 44))
     model = TwoLayer().replace(height=height, ground_height=ground)
-    stack = simulate(model, TRAUNSTEIN_KZ, 0.7, shape=height.shape)
+    stack = simulate(model, [0, 0.05, -0.08, 0.15], 0.7, shape=height.shape)
     stack.slc[..., 30:, :9] = 0
     return stack
 

@@ -38,7 +38,7 @@ def test_tiles_outweigh_their_halo_and_stop_growing_with_the_scene():
         plan_tiles(workload((n, 8854), 22), None, None, 2, DEFAULT_MEMORY) for n in (6666, 66664)
     ]
     with_halo = [np.prod(np.add(plan.tile, 44)) for plan in plans]
-    assert with_halo[1] < 1.5 * np.prod(plans[1].tile)
+    assert with_halo[1] < 1.8 * np.prod(plans[1].tile)
     assert with_halo[1] < 1.2 * with_halo[0]
 
 
