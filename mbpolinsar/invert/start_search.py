@@ -5,11 +5,9 @@ height: the data are turned instead of the model.
 """
 
 from collections.abc import Callable
-from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
-import numpy as np
 from jaxtyping import Array, Float
 
 from mbpolinsar.invert.coherence_cost import TINY_SEPARATION, Problem, layers, physical_volume
@@ -19,12 +17,8 @@ from mbpolinsar.solve.starts import unit_grid
 
 _TERRAIN_PHASE_STEP = 1.5  # rad between terrain nodes, on the longest baseline
 _FEWEST_NODES, _MOST_NODES = 12, 1000
-
-
-class _Node(NamedTuple):
-    cost: Float[Array, " cell"]
-    terrain: Float[Array, " cell"]
-    canopy: Array
+_MOST_CANOPIES = 32
+_RIVAL = 1.3  # times the best cost
 
 
 def terrain_range(problem: Problem) -> tuple[Float[Array, " cell"], Float[Array, " cell"]]:
@@ -45,72 +39,100 @@ def terrain_nodes(problem: Problem) -> tuple[Float[Array, " cell"], Callable[[Ar
     return count, lambda index: lowest + (index + 0.5) / count * (highest - lowest)
 
 
-def two_starts(problem: Problem) -> tuple[Float[Array, "parameter 2 cell"], Float[Array, "2 cell"]]:
-    """The best two local minima along terrain height, each with its best canopy, and their costs.
+def global_starts(problem: Problem) -> Float[Array, "parameter 3 cell"]:
+    """The best point of a grid, the best at another terrain, and the best with another height.
 
-    A start that does not exist is NaN.
+    A rival is NaN unless it could still win once the grid's coarseness is allowed for.
     """
     problem = jax.lax.stop_gradient(problem.channels())
-    data, search, least_volume = problem
+    search, kz = problem.search, problem.data.kz
     canopies = _canopies(problem)
-    model = search.model.replace(**{name: v[:, None] for name, v in canopies.items()})
-    ground, separation, _ = layers(model.replace(ground_height=0.0), data)
-    signal = layers(search.model, data).signal[:, None]
-    shape = jnp.broadcast_shapes((1, 1, 1), ground.shape), (-1, *data.kz.shape)
-    ground, separation = materialise((ground.reshape(*shape[0]), separation.reshape(*shape[1])))
+    costs_at = _grid_costs(problem, canopies)
+    count, node = terrain_nodes(problem)
+    size = max((len(table) for table in canopies.values()), default=1)
+    rank = jnp.arange(size, dtype=kz.dtype)[:, None]
+
+    # A grid point is the rows (cost, terrain, canopy) of one array.
+    def lowest(costs: Float[Array, "canopy cell"], terrain: Array) -> Float[Array, "3 cell"]:
+        cost = materialise(costs.min(0))
+        canopy = materialise(jnp.where(costs == cost, rank, size - 1).min(0))
+        return jnp.stack([cost, total(jnp.where(rank == canopy, terrain, 0.0)), canopy])
+
+    def visit(index: Array, state: tuple) -> tuple:
+        before, current, best, second, canopy_cost, canopy_terrain = state
+        terrain = materialise(node(index))
+        costs = materialise(jnp.where(index < count, costs_at(terrain), jnp.inf))
+        following = materialise(lowest(costs, terrain))
+        is_minimum = (current[0] < before) & (current[0] <= following[0])
+        wins, places = is_minimum & (current[0] < best[0]), is_minimum & (current[0] < second[0])
+        return (
+            current[0],
+            following,
+            jnp.where(wins, current, best),
+            jnp.where(wins, best, jnp.where(places, current, second)),
+            jnp.minimum(costs, canopy_cost),
+            jnp.where(costs < canopy_cost, terrain, canopy_terrain),
+        )
+
+    nothing, no_canopy = (jnp.full((rows, len(count)), jnp.inf, kz.dtype) for rows in (3, size))
+    state = nothing[0], nothing, nothing, nothing, no_canopy, no_canopy
+    state = jax.lax.fori_loop(0, count.max().astype(int) + 1, visit, state)
+    _, _, best, second, canopy_cost, canopy_terrain = state
+
+    def entry(table: Float[Array, "canopy cell"], canopy: Float[Array, "*starts cell"]) -> Array:
+        return total(jnp.where(rank == canopy[..., None, :], table, 0.0), -2)
+
+    longest = jnp.abs(kz).max(0)
+    heights = canopies.get("height", jnp.zeros_like(canopy_cost))
+    other_height = jnp.abs(heights - entry(heights, best[2])) * longest > 2 * jnp.pi / 3
+    third = lowest(jnp.where(other_height, canopy_cost, jnp.inf), canopy_terrain)
+    cost, terrain, canopy = materialise(jnp.stack([best, second, third], 1))
+
+    coarseness = len(problem.least_volume) * total((kz / longest * _TERRAIN_PHASE_STEP) ** 2) / 8
+    dropped = jnp.where(cost <= _RIVAL * cost[0] + coarseness, 0.0, jnp.nan)
+    values = search.model.values() | {
+        name: entry(table, canopy) for name, table in canopies.items()
+    }
+    return jnp.stack(
+        [(values | {"ground_height": terrain})[name] + dropped for name in search.names]
+    )
+
+
+def _grid_costs(
+    problem: Problem, canopies: dict[str, Float[Array, "canopy cell"]]
+) -> Callable[[Float[Array, " cell"]], Float[Array, "canopy cell"]]:
+    """The function from a terrain height to the squared residual of eq. 25 for every canopy."""
+    data, search, least_volume = problem
+    model = search.model.replace(**{name: table[:, None] for name, table in canopies.items()})
+    ground, separation, signal = layers(model.replace(ground_height=0.0), data)
+    ground, separation = materialise(
+        (ground.reshape(-1, *data.kz.shape), separation.reshape(-1, *data.kz.shape))
+    )
     size = total(separation.power(), 1) + TINY_SEPARATION
     overlap, ground_size = total(ground.dot(separation), 1), total(ground.power(), 1)
-    constant = total(total(data.pairs.power(), 1))
+    signal, constant = signal[:, None], total(total(data.pairs.power(), 1))
 
-    count, node = terrain_nodes(problem)
-
-    def evaluate(index: Array) -> _Node:
-        terrain = node(index)
+    def costs(terrain: Float[Array, " cell"]) -> Float[Array, "canopy cell"]:
         turned = materialise(data.pairs * materialise(phasor(-data.kz * terrain)))[:, None]
         on_ground = total(turned.dot(ground[None]), 2)
         excess = total(turned.dot(separation[None]), 2) - signal * overlap
         volume = physical_volume(excess / size, signal, least_volume[:, None])
-        costs = total(
+        return constant + total(
             signal * (signal * ground_size - 2 * on_ground) + volume * (volume * size - 2 * excess)
         )
-        cost = materialise(costs.min(0))
-        rank = jnp.arange(len(costs), dtype=costs.dtype)[:, None]
-        canopy = jnp.where(costs == cost, rank, len(costs) - 1).min(0)
-        return _Node(jnp.where(index < count, cost + constant, jnp.inf), terrain, canopy)
 
-    def visit(index: Array, state: tuple) -> tuple:
-        before, current, best, second = state
-        following = evaluate(index)
-        is_minimum = (current.cost < before) & (current.cost <= following.cost)
-        wins = is_minimum & (current.cost < best.cost)
-        second = select(
-            wins, best, select(is_minimum & (current.cost < second.cost), current, second)
-        )
-        return current.cost, following, select(wins, current, best), second
-
-    nothing = _Node(jnp.full_like(count, jnp.inf), count * jnp.nan, jnp.zeros_like(count))
-    state = (nothing.cost, nothing, nothing, nothing)
-    found = stack(list(jax.lax.fori_loop(0, count.max().astype(int) + 1, visit, state)[2:]))
-    values = {
-        name: jnp.take_along_axis(table, found.canopy.astype(int), 0)
-        for name, table in canopies.items()
-    }
-    own = {**search.model.values(), **values, "ground_height": found.terrain}
-    missing = jnp.where(jnp.isfinite(found.cost), 0.0, jnp.nan)
-    return jnp.stack([own[name] + missing for name in search.names]), found.cost / 2
+    return costs
 
 
-def _canopies(problem: Problem) -> dict[str, Float[Array, "start cell"]]:
-    """Trial values of the free parameters other than terrain that ask for more than one start."""
+def _canopies(problem: Problem) -> dict[str, Float[Array, "canopy cell"]]:
+    """Trial values of the free parameters, terrain aside, that ask for more than one start."""
     search, declared = problem.search, problem.search.model.parameters()
-    rows = [
-        row
-        for row, name in enumerate(search.names)
-        if name != "ground_height" and declared[name].starts > 1
-    ]
-    unit = unit_grid([declared[search.names[row]].starts for row in rows], most=48)
-    unit = np.asarray(unit, search.lower.dtype)[..., None]
-    return {
-        search.names[row]: search.lower[row] + nodes * (search.upper[row] - search.lower[row])
-        for row, nodes in zip(rows, unit, strict=True)
-    }
+    names = [name for name in search.names if name != "ground_height" and declared[name].starts > 1]
+    unit = unit_grid([declared[name].starts for name in names], most=_MOST_CANOPIES)
+    tables = {}
+    for name, nodes in zip(names, unit.astype(search.lower.dtype), strict=True):
+        row = search.names.index(name)
+        # Short canopies are common and keep their coherence, so their minima are narrow.
+        nodes = nodes**1.4 if name == "height" else nodes
+        tables[name] = search.lower[row] + nodes[:, None] * (search.upper[row] - search.lower[row])
+    return materialise(tables)

@@ -4,6 +4,7 @@ from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jaxtyping import Array, Bool, Float, Int8
 
 from mbpolinsar.errors import InputError
@@ -21,7 +22,7 @@ from mbpolinsar.invert.search import (
 )
 from mbpolinsar.invert.separation import restored_layers
 from mbpolinsar.invert.speckle import gradient_covariance, poor_fit
-from mbpolinsar.invert.start_search import two_starts
+from mbpolinsar.invert.start_search import global_starts
 from mbpolinsar.invert.status import Status, first_status
 from mbpolinsar.invert.tile import Cells, Estimate, Method, Tile
 from mbpolinsar.models import TwoLayer
@@ -34,7 +35,7 @@ from mbpolinsar.solve import implicit_solution, minimise, standard_deviation
 from mbpolinsar.solve.levenberg import Point
 from mbpolinsar.solve.starts import pick
 
-_RIVAL_START = 4.0  # a second start is followed up if its cost is within this factor of the first
+_THINNEST = 0.02  # m
 _RIVAL_MINIMUM = 1.15  # a second minimum within this factor of the first makes a cell ambiguous
 
 
@@ -103,26 +104,25 @@ class Minimum(NamedTuple):
 
 
 def find_minimum(cells: Prepared, problem: Problem) -> Minimum:
-    """Search globally, then refine the best two starts."""
+    """Search globally, then refine the best start and its rivals."""
     search = problem.search
-    (starts, costs), surface = in_lanes(lambda p: (two_starts(p), fit_bare_ground(p)), problem)
-    wanted = (cells.status == Status.GOOD) & (costs <= _RIVAL_START * costs[0] + 0.01)
-    starts = jnp.where(wanted, starts, jnp.nan)
-    found = minimise(coherence_cost, problem, starts, search.lower, search.upper)
+    starts, surface = in_lanes(lambda p: (global_starts(p), fit_bare_ground(p)), problem)
+    starts = jnp.where(cells.status == Status.GOOD, starts, jnp.nan)
+    is_height = np.equal(search.names, "height")[:, None]
+    # At zero height the volume has no effect, and nothing would lead the solver away from there.
+    lower = jnp.where(is_height, jnp.clip(_THINNEST, search.lower, search.upper), search.lower)
+    found = minimise(coherence_cost, problem, starts, lower, search.upper)
     best = pick(found, found.cost.argmin(0))
     x = jnp.where(jnp.isfinite(best.cost), best.x, search.point())
 
-    apart = jnp.zeros_like(best.converged)
-    for row, name in enumerate(search.names):
-        if name in ("height", "ground_height"):
-            apart |= (
-                jnp.abs(found.x[row, 0] - found.x[row, 1]) * jnp.abs(cells.data.kz).max(0) > 1.0
-            )
-    ambiguous = apart & (found.cost.max(0) < _RIVAL_MINIMUM * best.cost + 1e-8)
+    is_length = np.isin(search.names, ("height", "ground_height"))[:, None, None]
+    distance = jnp.where(is_length, jnp.abs(found.x - best.x[:, None]), 0.0).max(0)
+    elsewhere = distance * jnp.abs(cells.data.kz).max(0) > 1.0
+    ambiguous = (elsewhere & (found.cost < _RIVAL_MINIMUM * best.cost + 1e-8)).any(0)
 
     bare = surface.explains(best.cost, len(cells.kz), len(cells.data.diagonal))
     may_be_bare = "height" in search.names and search.lower[search.names.index("height")] <= 0
-    x = implicit_solution(coherence_cost, problem, x, search.lower, search.upper)
+    x = implicit_solution(coherence_cost, problem, x, lower, search.upper)
     return Minimum(
         x, best.cost, best.curvature, best.converged, ambiguous, surface, bare & may_be_bare
     )
