@@ -99,7 +99,7 @@ def plot_coherence_region(stack: StackLike, azimuth: int, range: int, **settings
     if not np.isfinite(tile.cells.covariance).all():
         raise InputError(f"Sample ({azimuth}, {range}) holds no data. Choose another.")
     scene = Scene.of(tile, whole.recipe)
-    figure = Figure((8.2, 6.4), layout="constrained")
+    figure = Figure((9.0, 6.4), layout="constrained")
     axes = figure.add_subplot()
     draw_unit_circle(axes)
     if len(tile.pol) > 1:

@@ -26,7 +26,9 @@ def _maps(results: Mapping[str, xr.Dataset], variable: str) -> dict[str, xr.Data
 
 def _legend(axes: Axes, artists: list[Artist], names: list[str]) -> None:
     """Labels stay text: a dollar sign starts no formula, and an underscore hides no entry."""
-    legend = axes.legend(artists, [""] * len(names), frameon=False)
+    legend = axes.legend(
+        artists, [""] * len(names), frameon=False, loc="center left", bbox_to_anchor=(1, 0.5)
+    )
     for text, name in zip(legend.get_texts(), names, strict=True):
         text.set(text=name, parse_math=False)
 
@@ -37,7 +39,7 @@ def plot_height_histograms(results: Mapping[str, xr.Dataset], variable: str = "h
     values = {name: Grid(results[name]).read(item).ravel() for name, item in maps.items()}
     low, high = robust_limits(*values.values())
     edges = np.linspace(low - (high - low) / 10, high + (high - low) / 10, 61)
-    figure = Figure((7.5, 4.5), layout="constrained")
+    figure = Figure((9.5, 4.5), layout="constrained")
     axes = figure.add_subplot()
     artists: list[Artist] = []
     names = []
@@ -78,7 +80,7 @@ def plot_transects(
     def cut(item: xr.DataArray) -> np.ndarray:
         return np.broadcast_to(item.isel({fixed: index}, missing_dims="ignore").values, cells.shape)
 
-    figure = Figure((9, 4.5), layout="constrained")
+    figure = Figure((10.5, 4.5), layout="constrained")
     axes = figure.add_subplot()
     artists: list[Artist] = []
     for name, item in maps.items():

@@ -1,4 +1,4 @@
-"""`auto` for one baseline: the weighted fit of the whole line, with the terrain of the neighbours.
+"""`auto` for one baseline: a fit of the whole line, with the terrain of the neighbours.
 
 The ground is the least certain part of a pair's solution, because it is extrapolated along the
 line. Terrain is smoother than speckle, so each cell is fitted again with the median terrain of its
@@ -16,7 +16,14 @@ from jaxtyping import Array, Float
 from mbpolinsar.invert.catalogue import recipe_model
 from mbpolinsar.invert.cell_fit import CellFit
 from mbpolinsar.invert.pair.canopy import Target, inverse_sinc, pair_search
-from mbpolinsar.invert.pair.line_cost import CERTAIN, LineProblem, line_cost, line_std, place
+from mbpolinsar.invert.pair.line_cost import (
+    CERTAIN,
+    SETTLED,
+    LineProblem,
+    line_cost,
+    line_std,
+    place,
+)
 from mbpolinsar.invert.pair.observed import Observed
 from mbpolinsar.invert.pair.outcome import conclude, doubted, fit_variables
 from mbpolinsar.invert.pair.scene import Neighbourhood, Scene, pair_method
@@ -46,19 +53,20 @@ _ASSUMED_PURITY, _LOOSE_PURITY = 0.1**-2, 1.0
 _OBJECTION = 6.0  # rise in negative log likelihood at which a cell rejects its neighbours' terrain
 _BARE_COHERENCE = 0.75  # of the best channel; below it a common phase says little about the ground
 _BARE_HANDICAP = 3.0  # a canopy is kept unless it fits clearly worse than bare ground
-_SETTLED = 1e-5  # gain in log likelihood that is not worth another step
+_EXCESS_EXTINCTION = 0.15  # dB/m; expected excess over the usual range, unless the data insist
 _CROWDED = 0.15  # rad; standard deviation of the ground phase
 _DISTINCT = 0.3  # rad of ground phase between two solutions
 
 
 class Given(NamedTuple):
-    """A cell's data and constraints, and a normal prior on its terrain as in `LineProblem`."""
+    """A cell's data and constraints, and the priors of `LineProblem`."""
 
     observed: Observed
     terrain: Terrain
     constraints: Constraints
     anchor: PerCell
     precision: PerCell
+    restraint: PerCell | None
 
     def pose(self, model: TwoLayer, purity: Real) -> LineProblem:
         observed = self.observed
@@ -106,6 +114,7 @@ def _descend(cells: tuple[Given, PerCell], model: TwoLayer, pure: bool) -> Candi
     """The minimum that is reached from a terrain height."""
     given, height = cells
     problem = given.pose(model, _ASSUMED_PURITY if pure else _LOOSE_PURITY)
+    problem = problem.evenly_weighted()._replace(restraint=given.restraint)
     observed, search = given.observed, problem.search
     kz, start = observed.kz, {"ground_height": height}
     if search.names != ("ground_height",):
@@ -114,7 +123,7 @@ def _descend(cells: tuple[Given, PerCell], model: TwoLayer, pure: bool) -> Candi
         target = Target.of(volume, model, given.constraints, kz, observed.geometry)
         start = target.model(target.start()).values() | start
     x = search.point(start) + 0 * height
-    found = minimise(line_cost, problem, x, search.lower, search.upper, absolute_tolerance=_SETTLED)
+    found = minimise(line_cost, problem, x, search.lower, search.upper, absolute_tolerance=SETTLED)
     x = jnp.where(jnp.isfinite(found.cost), found.x, jnp.nan)
     placed = place(x, problem)
     std = line_std(x, given.pose(model, CERTAIN) if pure else problem)
@@ -196,9 +205,10 @@ def _with_neighbours(
     anchor = (given.precision * given.anchor + weight * terrain) / precision
     helped = given._replace(anchor=anchor, precision=precision), anchor
     joined = map_cells(_descend, helped, model, pure=pure)
-    # Data that scatter less than their looks imply are the more entitled to object.
+    # The closer the data around it follow the model, the more a cell's objection counts.
     scatter = scene.median(given.observed.scatter, near)
-    agrees = (joined.cost - own.cost < _OBJECTION * scatter) & (own.fit.values["height"] > 0)
+    tolerance = _OBJECTION * scatter * np.fmax(scatter, 1)
+    agrees = (joined.cost - own.cost < tolerance) & (own.fit.values["height"] > 0)
     best = own.unless(agrees, joined)
     std = {name: std * np.sqrt(np.fmax(scatter, 1)) for name, std in best.fit.std.items()}
     margin = np.where(agrees, scene.median(margin, near), margin)
@@ -206,11 +216,11 @@ def _with_neighbours(
 
 
 def _neighbourhood(recipe: Recipe) -> Neighbourhood:
-    """The cells up to one and a half windows away, half a window apart; or the recipe's median."""
+    """The cells up to one and a half windows away, a third of a window apart; or the recipe's median."""
     if recipe.median is not None:
         return Neighbourhood.square(recipe.median)
     cells = [window / stride for window, stride in zip(recipe.window, recipe.stride, strict=True)]
-    step = [max(1, int(count / 2)) for count in cells]
+    step = [max(1, int(count / 3)) for count in cells]
     reach = [max(1, int(1.5 * count / size)) for count, size in zip(cells, step, strict=True)]
     return Neighbourhood((reach[0], reach[1]), (step[0], step[1]))
 
@@ -235,9 +245,11 @@ def _run(tile: Tile, recipe: Recipe) -> Estimate:
     scene, model = Scene.of(tile, recipe), recipe_model(recipe)
     constraints, pure, note = _assume(scene, model)
     terrain, several = scene.terrain, scene.observed.channels > 1
-    given = Given(
-        scene.observed, terrain, scene.per_cell(constraints), terrain.centre, terrain.precision
-    )
+    restraint = None
+    if isinstance(constraints.get("extinction"), tuple) and "extinction" not in scene.constraints:
+        restraint = np.minimum(scene.observed.scatter, 1) / _EXCESS_EXTINCTION**2
+    priors = terrain.centre, terrain.precision, restraint
+    given = Given(scene.observed, terrain, scene.per_cell(constraints), *priors)
     best, margin = _fit_alone(given, model, pure)
     if scene.sees_ground:
         bare = map_cells(_bare, given, model)
@@ -252,4 +264,6 @@ def _run(tile: Tile, recipe: Recipe) -> Estimate:
     return scene.estimate(fit_variables(fit, model), note)
 
 
-PAIR_AUTO = pair_method("one pair: weighted fit of the coherence line", _run, _neighbourhood)
+PAIR_AUTO = pair_method(
+    "one pair: the whole coherence line, and the terrain nearby", _run, _neighbourhood
+)

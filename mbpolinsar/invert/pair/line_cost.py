@@ -1,4 +1,4 @@
-"""All of a pair's coherences against the two-layer line (Cloude eq. 28), weighted by speckle.
+"""All of a pair's coherences against the two-layer line (Cloude eq. 28).
 
 Each channel's place on the line enters linearly, and is solved for in closed form.
 """
@@ -15,19 +15,22 @@ from mbpolinsar.invert.pair.terrain import PerCell
 from mbpolinsar.invert.search import Search
 from mbpolinsar.models import TwoLayer
 from mbpolinsar.numerics.batches import in_lanes, materialise, total
-from mbpolinsar.numerics.split import Split
+from mbpolinsar.numerics.matrices import identity_like
+from mbpolinsar.numerics.split import Split, stack
 from mbpolinsar.signal.ground import speckle_variances, unit
 from mbpolinsar.solve import Quadratic, standard_deviation
 from mbpolinsar.solve.levenberg import Point
 
 CERTAIN = 1e12  # a `purity` that no data overrule
+SETTLED = 1e-5  # gain in log likelihood that is not worth another step
 
 
 class LineProblem(NamedTuple):
     """What `line_cost` needs of each cell.
 
     `purity` is the precision of the belief that the highest channel's share of ground is zero.
-    `anchor` (m) and `precision` (1/m2) are a normal prior on the terrain.
+    `anchor` (m) and `precision` (1/m2) are a normal prior on the terrain, and `restraint` is the
+    precision of a half-normal one on extinction above the range that the model declares.
     """
 
     observed: Observed
@@ -37,6 +40,7 @@ class LineProblem(NamedTuple):
     purity: PerCell
     anchor: PerCell
     precision: PerCell
+    restraint: PerCell | None = None
 
     @staticmethod
     def of(
@@ -51,8 +55,14 @@ class LineProblem(NamedTuple):
         problem = observed, search, unit(observed.points), weights, purity, anchor, precision
         return LineProblem(*materialise(problem))
 
-    def unweighted(self) -> "LineProblem":
-        return self._replace(weights=jax.tree.map(jnp.ones_like, self.weights))
+    def evenly_weighted(self) -> "LineProblem":
+        """The same with the mean speckle on every point, in every direction.
+
+        This costs little precision, and keeps a channel that is very coherent because of one
+        bright branch from turning the whole line.
+        """
+        weight = jax.lax.rsqrt((self.weights.im**-2).mean(0, keepdims=True))
+        return self._replace(weights=materialise(Split(weight, weight)))
 
     def standardised(self, offset: Split) -> Split:
         """An offset of each point, in standard deviations along and across its radius."""
@@ -72,6 +82,16 @@ class Placed(NamedTuple):
         """The RMS distance of `points` from their places on the line."""
         modelled = self.volume + (self.ground - self.volume) * self.share
         return jnp.sqrt((points - modelled).power().mean(0))
+
+
+def _priors(model: TwoLayer, problem: LineProblem) -> tuple[Point, Point]:
+    """Each free parameter's distance from what is expected of it, and the precision of that."""
+    priors = {"ground_height": (model.ground_height - problem.anchor, problem.precision)}
+    if problem.restraint is not None:
+        excess = model.values()["extinction"] - model.parameters()["extinction"].upper
+        priors["extinction"] = excess, problem.restraint * (excess > 0)
+    zero = jnp.zeros_like(problem.anchor)
+    return stack([priors.get(name, (zero, zero)) for name in problem.search.names])
 
 
 def place(x: Point, problem: LineProblem, physical: bool = True) -> Placed:
@@ -94,13 +114,11 @@ def place(x: Point, problem: LineProblem, physical: bool = True) -> Placed:
     # A share that is free to follow absorbs the part of a move that lies along the line.
     absorbed = moves.dot(along)
     overlap = moves[:, None].dot(moves[None]) - absorbed[:, None] * absorbed[None] * give
-    drift = model.ground_height - problem.anchor
-    is_terrain = jnp.array([name == "ground_height" for name in names], x.dtype)[:, None]
-    pull = is_terrain * problem.precision
+    drift, pull = _priors(model, problem)
     quadratic = Quadratic(
-        (total(misfit.power() + purity * share**2) + problem.precision * drift**2) / 2,
+        (total(misfit.power() + purity * share**2) + total(pull * drift**2)) / 2,
         pull * drift - total(moves.dot(misfit), 1),
-        total(overlap, 2) + pull[:, None] * is_terrain[None],
+        total(overlap, 2) + pull * identity_like(overlap[:, :, 0]),
     )
     return Placed(ground, volume, share, quadratic)
 

@@ -11,9 +11,16 @@ from jaxtyping import Array
 from mbpolinsar.errors import InputError
 from mbpolinsar.invert.catalogue import recipe_model
 from mbpolinsar.invert.cell_fit import CellFit
-from mbpolinsar.invert.pair.canopy import NEGLIGIBLE_MISFIT, Target, match_coherence, pair_search
+from mbpolinsar.invert.pair.canopy import Target, match_coherence, pair_search
 from mbpolinsar.invert.pair.heights import penetration_depth, per_cell
-from mbpolinsar.invert.pair.line_cost import CERTAIN, LineProblem, line_cost, line_std, place
+from mbpolinsar.invert.pair.line_cost import (
+    CERTAIN,
+    SETTLED,
+    LineProblem,
+    line_cost,
+    line_std,
+    place,
+)
 from mbpolinsar.invert.pair.observed import Channels, Observed, observe
 from mbpolinsar.invert.pair.outcome import conclude, doubted, fit_variables
 from mbpolinsar.invert.pair.scene import Neighbourhood, Scene, pair_method
@@ -62,12 +69,11 @@ def _last_stage(
     precision = 1 / ground.variance if outside else jnp.zeros_like(kz)
     if joint:
         problem = LineProblem.of(observed, search, 0.0, height, precision)
-        plain = problem.unweighted()._replace(precision=jnp.full_like(kz, CERTAIN**0.5 * outside))
-        best = minimise(
-            line_cost, plain, x, search.lower, search.upper, absolute_tolerance=NEGLIGIBLE_MISFIT
-        )
+        even = problem.evenly_weighted()
+        best = minimise(line_cost, even, x, search.lower, search.upper, absolute_tolerance=SETTLED)
         x, converged = jnp.where(jnp.isfinite(best.cost), best.x, jnp.nan), best.converged
-        residual, share = jnp.sqrt(2 * best.cost / observed.channels), place(x, plain).share
+        placed = place(x, even)
+        residual, share = placed.distance(observed.points), placed.share
         ordered = jnp.sort(share / jnp.maximum(1 - share, 1e-6), 0)
         ratios = {f"ground_to_volume_{number}": mu for number, mu in enumerate(ordered, 1)}
     else:
