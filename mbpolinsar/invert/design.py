@@ -32,7 +32,7 @@ def cramer_rao(
     From the complex Wishart Fisher information, looks * tr(C^-1 dC/da C^-1 dC/db), at the model's
     own values, with T_g and T_v unknown too and the parameters in `known` given. A parameter that
     the tracks (kz in rad/m) cannot determine gets infinity. C must be invertible: add
-    `ThermalNoise` for bare ground or coinciding tracks. Differentiable; `vmap` it over cases.
+    `ThermalNoise` for bare ground or very short baselines. Differentiable; `vmap` it over cases.
     """
     declared = model.parameters()
     for name in set(known) - declared.keys():
