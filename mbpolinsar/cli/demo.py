@@ -19,7 +19,9 @@ def command(
     folder: Annotated[
         Path, Option("--output", "-o", metavar="DIR", help="Where to write; created if need be.")
     ] = Path(),
-    method: Annotated[str, Option(metavar="NAME", help="The fitting method.")] = "auto",
+    method: Annotated[
+        str, Option(metavar="NAME", help="The method; auto takes longer to compile.")
+    ] = "two-layer",
 ) -> None:
     """Simulate a forest, fit it, and compare with the truth. No file is ever replaced."""
     started = time.monotonic()
@@ -29,7 +31,7 @@ def command(
     from mbpolinsar.io.native import write_dataset
     from mbpolinsar.pipeline import fit
     from mbpolinsar.pipeline.devices import keep_compiled_kernels
-    from mbpolinsar.plot import plot_result
+    from mbpolinsar.plot.result import plot_result
     from mbpolinsar.simulate import demo_scene
 
     method_named(method.lower())

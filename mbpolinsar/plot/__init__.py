@@ -1,29 +1,16 @@
 """Figures. Each function returns a matplotlib `Figure`, which pyplot knows nothing of."""
 
-from importlib import import_module
-from typing import Any
+import lazy_loader
 
-# Imported on first use, so that one figure does not load what the others need.
-_HOMES = {
-    "plot_coherence_maps": "coherence",
-    "plot_coherence_region": "coherence",
-    "plot_comparison": "comparison",
-    "plot_entropy_alpha": "result",
-    "plot_height_histograms": "heights",
-    "plot_profile": "profile",
-    "plot_result": "result",
-    "plot_stack": "stack",
-    "plot_transects": "heights",
-}
-
-__all__ = list(_HOMES)
-
-
-def __getattr__(name: str) -> Any:
-    if name not in _HOMES:
-        raise AttributeError(f"module {__name__!r} has no attribute {name!r}")
-    return getattr(import_module(f"{__name__}.{_HOMES[name]}"), name)
-
-
-def __dir__() -> list[str]:
-    return __all__
+__getattr__, __dir__, __all__ = lazy_loader.attach(
+    __name__,
+    submod_attrs={
+        "coherence": ["plot_coherence_maps", "plot_coherence_region"],
+        "comparison": ["plot_comparison"],
+        "heights": ["plot_height_histograms", "plot_transects"],
+        "profile": ["plot_profile"],
+        "result": ["plot_entropy_alpha", "plot_result"],
+        "stack": ["plot_stack"],
+        "sweep": ["plot_sweep"],
+    },
+)

@@ -7,10 +7,10 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Float
 from matplotlib.figure import Figure
-from matplotlib.patches import Circle
 
 from mbpolinsar.errors import InputError
 from mbpolinsar.models import Geometry, Profile
+from mbpolinsar.plot.coherence import draw_unit_circle
 
 _HARMONICS = 200
 
@@ -44,10 +44,9 @@ def plot_profile(
         locus_axes.plot(coherence.real, coherence.imag, marker=".", markevery=50)
     density_axes.set(title="Density", xlabel="relative power", ylabel="above the ground (m)")
     magnitude_axes.set(title="Coherence magnitude", xlabel="kz (rad/m)", ylim=(0, 1.03))
-    locus_axes.add_patch(Circle((0, 0), 1, fill=False, color="0.5", linewidth=0.8))
-    locus_axes.set(title="Coherence locus", xlabel="real", ylabel="imaginary", aspect="equal")
-    locus_axes.set(xlim=(-1.05, 1.05), ylim=(-1.05, 1.05))
-    for axes in figure.axes:
+    locus_axes.set_title("Coherence locus")
+    draw_unit_circle(locus_axes)
+    for axes in (density_axes, magnitude_axes):
         axes.grid(color="0.92")
     figure.legend(loc="outside lower center", ncols=2, frameon=False, fontsize=9)
     return figure
