@@ -55,6 +55,9 @@ def command(
     gate: Annotated[
         str | None, _option(_CALIBRATION, "NEAR:FAR", "Metres beyond the reference; else found.")
     ] = None,
+    spreading: Annotated[
+        bool | None, _option(_CALIBRATION, None, "Undo the loss with range.", "--spreading")
+    ] = None,
     band_ghz: Annotated[
         str | None, _option(_CALIBRATION, "LOW:HIGH", "Use this part of the sweep.")
     ] = None,
@@ -94,6 +97,7 @@ def command(
         dihedrals=dihedrals,
         reference_target=reference_target,
         gate=_interval("--gate", gate),
+        spreading=spreading,
         band_ghz=_interval("--band-ghz", band_ghz),
         sub_bands=sub_bands,
         profile=profile,

@@ -27,14 +27,13 @@ PerGroup = Float[Array, "channel band cell"]
 PerCell = Float[Array, " cell"]
 
 EXTINCTIONS = ("extinction", "extinction_h", "extinction_v")
+SUSPICIOUSLY_GOOD = 0.3  # a misfit below which the fit is tried again without its prior
 RIVAL = 4.0  # chi-square within which a second solution counts as equally good
 
 # Coherence says little about extinction, and a shorter, opaque canopy mimics a taller, clear one.
 # So the two-way loss through the canopy has a weak prior: log(loss + offset) is normal, with a
 # median loss of 3 dB, and two standard deviations reach from 0 to 19 dB, which hides the ground.
 _TYPICAL_LOSS, _LOSS_OFFSET, _LOSS_SPREAD = 3.0, 1.0, 0.8
-# Data that the model meets this much more closely than speckle allows override that prior.
-_SPECKLE_FREE = 0.03
 
 
 class Channels(NamedTuple):
@@ -77,11 +76,14 @@ class Problem(NamedTuple):
     geometry: Geometry
     whitener: Split
     loading: PerCell
+    prior_weight: PerCell
     weight: PerGroup
     freedom: PerCell
 
     @staticmethod
-    def of(search: Search, channels: Channels, geometry: Geometry, loading: float) -> "Problem":
+    def of(
+        search: Search, channels: Channels, geometry: Geometry, loading: float, prior_weight: Real
+    ) -> "Problem":
         """`loading` is added to the diagonal of the measured and the modelled matrices alike.
 
         It stops nearly coherent tracks from demanding more precision than any model has.
@@ -91,13 +93,22 @@ class Problem(NamedTuple):
         # Speckle does not reach the loading: this counts the dimensions that it still disturbs.
         disturbed = tracks - loading * whitener.power().sum((0, 1))
         elements = (disturbed**2 * (1 - 1 / tracks)).sum((0, 1))
-        freedom = jnp.maximum(elements - len(search.names), 0.0)
+        observations = tracks * (tracks - 1) * len(disturbed) * disturbed.shape[1]
+        freedom = elements * max(1 - len(search.names) / observations, 0.0)
         # Correlated channels repeat each other's speckle, and share their looks.
         power = diagonal(channels.polarimetric.re)
         repeats = (channels.polarimetric.power() / (power[:, None] * power[None])).sum(1)
         weight = jnp.sqrt(channels.looks / repeats)
+        ones = jnp.ones_like(freedom)
         return Problem(
-            search, channels, geometry, whitener, jnp.full_like(freedom, loading), weight, freedom
+            search,
+            channels,
+            geometry,
+            whitener,
+            ones * loading,
+            ones * prior_weight,
+            weight,
+            freedom,
         )
 
     def coherences(self, model: Model, layers: Layers) -> Split:
@@ -113,7 +124,8 @@ class Problem(NamedTuple):
         path = self._loss_per_extinction(values["height"])
         losses = [values[name] * path for name in self.search.names if name in EXTINCTIONS]
         loss = jnp.stack(losses) if losses else jnp.full_like(x[:1], _TYPICAL_LOSS)
-        return jnp.log((loss + _LOSS_OFFSET) / (_TYPICAL_LOSS + _LOSS_OFFSET)) / _LOSS_SPREAD
+        distance = jnp.log((loss + _LOSS_OFFSET) / (_TYPICAL_LOSS + _LOSS_OFFSET)) / _LOSS_SPREAD
+        return distance * self.prior_weight
 
     def residuals(self, x: Point, coherences: Split) -> Float[Array, "residual cell"]:
         """The whitened errors of the modelled `coherences`, then the prior's."""
@@ -121,8 +133,7 @@ class Problem(NamedTuple):
         white = fold(self.whitener @ modelled @ self.whitener.adjoint())
         scale = diagonal(white).sum(0) / (white * white).sum((0, 1))
         error = ((white * scale - identity_like(white)) * self.weight).reshape(-1, x.shape[-1])
-        speckle = ((error * error).sum(0) + 1e-6) / (_SPECKLE_FREE * self.freedom + 1e-6)
-        return jnp.concatenate([error, self.prior(x) * jnp.sqrt(jnp.minimum(speckle, 1.0))])
+        return jnp.concatenate([error, self.prior(x)])
 
     def grid_point(self, soil: Real, height: Real) -> Point:
         """The point at these shares (0 to 1) of the two ranges, with a typical extinction."""
@@ -154,12 +165,16 @@ class Problem(NamedTuple):
 
 
 class Precision(NamedTuple):
-    """The estimate's covariance, the spread without data, and chi-square over its expectation."""
+    """The estimate's covariance, the spread without data, and chi-square over its expectation.
+
+    Data are `speckle_free` if the model meets them far more closely than speckle would allow.
+    """
 
     covariance: Matrix
     prior_std: Point
     misfit: PerCell
     poor_fit: Bool[Array, " cell"]
+    speckle_free: Bool[Array, " cell"]
 
 
 def precision(
@@ -175,7 +190,8 @@ def precision(
         parameter_covariance(curvature * trust + prior_curvature * (1 - trust), span),
         span / jnp.sqrt(12 + diagonal(prior_curvature) * span**2),
         misfit,
-        misfit > 2 + 4 * jnp.sqrt(2 / (freedom + 1)),
+        misfit > 1.5 + 4 * jnp.sqrt(2 / (freedom + 1)),
+        misfit < 0.03 * jnp.exp(-16 / (freedom + 1e-6)),
     )
 
 

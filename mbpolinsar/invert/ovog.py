@@ -1,17 +1,25 @@
 """The `ovog` method: an oriented volume over ground, fitted to HH, HV and VV on all baselines."""
 
 from collections.abc import Mapping, Sequence
+from functools import partial
 from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Float, Int8
+from jaxtyping import Array, Bool, Float, Int8
 
 from mbpolinsar.errors import InputError
 from mbpolinsar.invert.catalogue import recipe_model
 from mbpolinsar.invert.cell_fit import at_range_limit, named
-from mbpolinsar.invert.channel_fit import RIVAL, Channels, Layers, Problem, precision
+from mbpolinsar.invert.channel_fit import (
+    RIVAL,
+    SUSPICIOUSLY_GOOD,
+    Channels,
+    Layers,
+    Problem,
+    precision,
+)
 from mbpolinsar.invert.search import Constraints, Search, search_period, tile_constraints
 from mbpolinsar.invert.status import Status, first_status
 from mbpolinsar.invert.tile import Cells, Estimate, Method, Tile, Variable
@@ -40,6 +48,8 @@ class OVoGFit(NamedTuple):
     std: dict[str, Float[Array, " cell"]]
     residual: Float[Array, " cell"]
     status: Int8[Array, " cell"]
+    suspiciously_good: Bool[Array, " cell"]
+    speckle_free: Bool[Array, " cell"]
 
 
 def ovog_model(recipe: Recipe, default_terms: tuple[str, ...] = ()) -> OVoG:
@@ -120,11 +130,13 @@ def _starts(posed: _Posed, pol: tuple[str, ...]) -> Float[Array, "parameter 2 ce
     return jnp.where(wanted, jnp.take_along_axis(points.swapaxes(0, 1), chosen[None], 1), jnp.nan)
 
 
-def fit_ovog(per_cell: tuple[Cells, Constraints], model: OVoG, pol: tuple[str, ...]) -> OVoGFit:
+def fit_ovog(
+    per_cell: tuple[Cells, Constraints], model: OVoG, prior_weight: float, pol: tuple[str, ...]
+) -> OVoGFit:
     """The whole fit as one kernel for `map_cells`."""
     cells, constraints = per_cell
-    search = Search.of(model, constraints, search_period(cells.kz))
-    problem = Problem.of(search, _observed(cells, pol), cells.geometry, _LOADING)
+    search: Search = Search.of(model, constraints, search_period(cells.kz))
+    problem = Problem.of(search, _observed(cells, pol), cells.geometry, _LOADING, prior_weight)
     posed = materialise((problem, pair_kz(cells.kz)[:, None]))
     status = cells.input_status()
     starts = jnp.where(status == Status.GOOD, in_lanes(lambda p: _starts(p, pol), posed), jnp.nan)
@@ -151,8 +163,10 @@ def fit_ovog(per_cell: tuple[Cells, Constraints], model: OVoG, pol: tuple[str, .
     status = jnp.where(status == Status.GOOD, first_status(doubts), status)
     error = _coherences(best.x, posed, pol) - problem.channels.pairs()
     estimates = (*named(search, best.x, std), jnp.sqrt(error.power().mean((0, 1, 2))))
-    masked = jax.tree.map(lambda leaf: jnp.where(jnp.isfinite(best.cost), leaf, jnp.nan), estimates)
-    return OVoGFit(*masked, status)
+    solved = jnp.isfinite(best.cost)
+    values, spreads, residual = jax.tree.map(lambda a: jnp.where(solved, a, jnp.nan), estimates)
+    suspicious = (errors.misfit < SUSPICIOUSLY_GOOD) & (problem.freedom > 1)
+    return OVoGFit(values, spreads, residual, status, suspicious, errors.speckle_free)
 
 
 def _run(tile: Tile, recipe: Recipe) -> Estimate:
@@ -167,7 +181,11 @@ def _run(tile: Tile, recipe: Recipe) -> Estimate:
         given["ground_ratio_hv"] = 0.0
         notes["assumption"] = "with two tracks, HV is taken to hold no ground"
     constraints = jax.tree.map(lambda value: value + np.zeros_like(tile.cells.looks), given)
-    fit = map_cells(fit_ovog, (tile.cells, constraints), model, pol=tile.pol)
+    fit_where = partial(map_cells, fit_ovog, (tile.cells, constraints), model, pol=tile.pol)
+    fit = fit_where(1.0, where=tile.has_data())
+    if fit.suspiciously_good.any():
+        unaided = fit_where(0.0, where=fit.suspiciously_good)
+        fit = jax.tree.map(partial(np.where, unaided.speckle_free), unaided, fit)
 
     variables = {}
     for name, parameter in model.parameters().items():

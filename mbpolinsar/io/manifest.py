@@ -42,7 +42,9 @@ def read_manifest(path: Path) -> list[Entry]:
     rows, header, columns = _table(read_text(path, legacy=True), path)
     entries: dict[tuple[float, float], Entry] = {}
     for line, cells in rows:
-        if not any(cells) or cells[0].startswith("#") or cells == header:
+        if not any(cells) or cells == header:
+            continue
+        if cells[0].startswith("#") and not (path.parent / cells[0][:200]).is_file():
             continue
         where = f"{path}, line {line}"
         if any(cells[len(header) :]):

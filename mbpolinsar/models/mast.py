@@ -1,17 +1,18 @@
 """The geometry of a ground-based radar whose antenna moves up and down a mast."""
 
 import math
-from typing import NamedTuple
+from typing import Any, NamedTuple, TypeVar
 
 import numpy as np
-from jaxtyping import Float
-
-from mbpolinsar.numerics.split import Real
+from jaxtyping import Float, Int
 
 SPEED_OF_LIGHT = 299_792_458.0  # m/s
 
+# The formulas below serve floats, NumPy arrays and JAX arrays alike.
+Values = TypeVar("Values", bound=Any)
 
-def two_way_wavenumber(frequency: Real) -> Real:
+
+def two_way_wavenumber(frequency: Values) -> Values:
     """Phase per metre of range (rad/m) at `frequency` Hz: 4 pi f / c."""
     return frequency * (4 * math.pi / SPEED_OF_LIGHT)
 
@@ -30,7 +31,7 @@ class Mast(NamedTuple):
         """Distance from each position to the reference point."""
         return (self.ground_range**2 + self.elevation**2) ** 0.5
 
-    def mean_range(self, z: Real = 0.0) -> Real:
+    def mean_range(self, z: Any = 0.0) -> Any:
         """Distance from the mean position to the point `z` metres above the reference point."""
         return (self.ground_range**2 + (self.elevation.mean() - z) ** 2) ** 0.5
 
@@ -38,7 +39,9 @@ class Mast(NamedTuple):
         """Incidence (rad) at the reference point, seen from the mean position."""
         return math.atan2(self.ground_range, self.elevation.mean())
 
-    def common_range(self, distance: Real) -> Float[np.ndarray, "position *rest"]:
+    def common_range(
+        self, distance: Float[np.ndarray, "position *rest"]
+    ) -> Float[np.ndarray, "position *rest"]:
         """Range from the mean position of the reference-level point at `distance` from each one.
 
         `distance` has the position axis first. The slope of this map, sin(mean incidence) /
@@ -48,7 +51,7 @@ class Mast(NamedTuple):
         squared = np.square(distance) - lift.reshape(-1, *[1] * (np.ndim(distance) - 1))
         return np.sqrt(np.maximum(squared, 0.0))
 
-    def excess_range(self, z: Real, position: Real) -> Real:
+    def excess_range(self, z: Values, position: Int[np.ndarray, "..."]) -> Values:
         """`common_range` of a scatterer `z` above the reference point, less its `mean_range`.
 
         With b the baseline from the mean position and R the mean range, this is
@@ -58,7 +61,9 @@ class Mast(NamedTuple):
         distance = self.mean_range(z)
         return lever / ((distance**2 + lever) ** 0.5 + distance)
 
-    def kz(self, frequency: Real) -> Float[np.ndarray, "*frequency position"]:
+    def kz(
+        self, frequency: float | Float[np.ndarray, "..."]
+    ) -> Float[np.ndarray, "*frequency position"]:
         """Vertical wavenumber (rad/m) at the reference level; it falls as the antenna rises."""
         baseline = self.elevation - self.elevation.mean()
         return np.multiply.outer(two_way_wavenumber(frequency), -baseline / self.mean_range())

@@ -1,6 +1,7 @@
 """The figures of a ground-based sweep (Zhou and Cloude's figures 4 to 7), and its range gate."""
 
 from collections.abc import Callable
+from typing import Any
 
 import numpy as np
 import xarray as xr
@@ -8,9 +9,9 @@ from matplotlib import colormaps
 from matplotlib.cm import ScalarMappable
 from matplotlib.colors import Normalize
 from matplotlib.figure import Figure
-from matplotlib.patches import Circle
 
 from mbpolinsar.errors import InputError, unknown_name
+from mbpolinsar.plot.coherence import draw_unit_circle
 from mbpolinsar.signal.optimisation import coherence_region
 from mbpolinsar.signal.statistics import cramer_rao_bounds
 
@@ -97,12 +98,12 @@ def _regions(result: xr.Dataset) -> Figure:
             closed = np.append(outline, outline[0])
             axes.plot(closed.real, closed.imag, "-" if channels > 1 else "o", color=colour)
             axes.plot(ground.real, ground.imag, "x", color=colour)
-        axes.add_artist(Circle((0, 0), 1, fill=False, color="0.5", linewidth=0.8))
-        axes.set(xlabel="real", ylabel="imaginary")
-    whole.set(title=f"Coherence regions, {title}", xlim=(-1.05, 1.05), ylim=(-1.05, 1.05))
-    whole.set_aspect("equal")
-    near.set(title="Enlarged; crosses mark the fitted soil")
-    near.set_aspect("equal", adjustable="datalim")
+        draw_unit_circle(axes)
+    shown = np.append(outlines, soil)
+    middle = (np.ptp(shown.real) / 2 + shown.real.min(), np.ptp(shown.imag) / 2 + shown.imag.min())
+    reach = 0.55 * max(np.ptp(shown.real), np.ptp(shown.imag), 1e-3) * np.array([-1, 1])
+    whole.set(title=f"Coherence regions, {title}")
+    near.set(title="Enlarged; crosses: the soil", xlim=middle[0] + reach, ylim=middle[1] + reach)
     figure.colorbar(colours, ax=near, label=_FREQUENCY)
     return figure
 
@@ -118,7 +119,7 @@ def _height(result: xr.Dataset) -> Figure:
     if "true_height" in result.attrs:
         axes.axhline(result.attrs["true_height"], color="k", linestyle=":", label="simulated truth")
     for colour, (title, pair) in enumerate(_baselines(result)):
-        style = {"color": f"C{colour}", "markersize": 4}
+        style: dict[str, Any] = {"color": f"C{colour}", "markersize": 4}
         axes.plot(gigahertz, pair["compensated_height"], "o-", label=f"eq. 9, {title}", **style)
         axes.plot(gigahertz, pair["phase_height"], "s--", label=f"phase only, {title}", **style)
     axes.set(title="Plant height", xlabel=_FREQUENCY, ylabel="height above the soil (m)")

@@ -53,7 +53,7 @@ def remove_reference_range(samples: Samples, frequency: Frequency, mast: Mast) -
 
 def range_profile(samples: Samples, frequency: Frequency, centre: float = 0.0) -> RangeProfile:
     """The windowed periodogram, averaged over all sweeps, on an interval around `centre` metres."""
-    wavenumber = np.asarray(two_way_wavenumber(frequency))
+    wavenumber = two_way_wavenumber(frequency)
     span = wavenumber[-1] - wavenumber[0]
     spacing = np.gradient(wavenumber)
     usual = np.quantile(spacing, 0.9)  # a gap between two segments does not set the ambiguity
@@ -125,7 +125,7 @@ def common_band(
     mast: Mast,
     profile: RangeProfile,
     gate: tuple[float, float],
-    spreading: bool = True,
+    spreading: bool = False,
 ) -> CommonBand:
     """Gate the output of `remove_reference_range` and apply the shift of eq. 7, at every range.
 
@@ -147,13 +147,14 @@ def common_band(
             "The antenna positions share no common band: their spectral shift exceeds the sweep. "
             "Check the heights and the ground range, or leave out the outermost position."
         )
-    wavenumber = np.asarray(two_way_wavenumber(frequency[kept]))[:, None]
+    wavenumber = two_way_wavenumber(frequency[kept])[:, None]
     gain = (distance / mast.mean_range()) ** 2 if spreading else np.ones_like(distance)
     synthesis = np.exp(-1j * wavenumber * (moved - mast.mean_range())[:, None]) * gain[:, None]
     amplitudes = samples.reshape(len(samples), -1, len(frequency)) @ analysis.T
     shifted = (amplitudes @ synthesis.swapaxes(1, 2)).reshape(*samples.shape[:3], -1)
     # The triangular factor has the same row norms under any synthesis, at a fraction of the size.
-    noise_gain = (np.abs(synthesis @ np.linalg.qr(analysis.conj().T, "r").conj().T) ** 2).sum(-1)
+    triangle = np.linalg.qr(analysis.conj().T).R
+    noise_gain = (np.abs(synthesis @ triangle.conj().T) ** 2).sum(-1)
     return CommonBand(frequency[kept], shifted, noise[..., kept] * noise_gain[:, None])
 
 

@@ -4,7 +4,7 @@ from collections.abc import Sequence
 
 import numpy as np
 import xarray as xr
-from jaxtyping import ArrayLike
+from numpy.typing import ArrayLike
 
 from mbpolinsar.errors import InputError
 from mbpolinsar.stack.channels import CHANNELS, channel_labels
@@ -21,8 +21,8 @@ _LOWEST_FREQUENCY = 1e6  # Hz; a band that ends below this was given in other un
 
 def sweep_from_arrays(
     scattering: ArrayLike,
-    antenna_height: ArrayLike | Sequence[float],
-    azimuth_deg: ArrayLike | Sequence[float],
+    antenna_height: ArrayLike,
+    azimuth_deg: ArrayLike,
     frequency: ArrayLike,
     pol: Sequence[str] = CHANNELS,
 ) -> xr.Dataset:
@@ -54,7 +54,7 @@ def normalise_sweep(sweep: xr.Dataset) -> xr.Dataset:
         raise InputError(f"{source} has no coordinate '{name}'. Assign its values.")
     pol = channel_labels(sweep["pol"].values)
     coords = {name: _in_base_units(sweep[name], source) for name in _UNITS}
-    scattering = sweep["scattering"].transpose(*DIMENSIONS).assign_coords(pol=pol, **coords)
+    scattering = sweep["scattering"].transpose(*DIMENSIONS).assign_coords({"pol": pol, **coords})
     scattering = scattering.sortby(list(DIMENSIONS)).load()
     if scattering.dtype.kind != "c" or not scattering.size:
         raise InputError(f"{source}: `scattering` must hold complex samples, with their phases.")

@@ -37,8 +37,8 @@ def read_sweep(path: str | PathLike[str], ports: str = "HV") -> xr.Dataset:
         with open_dataset(path) as stored:
             return normalise_sweep(stored)
     channels, entries = port_map(ports), read_manifest(path)
-    heights, angles = (sorted({entry[axis] for entry in entries}) for axis in (1, 2))
     present = {(entry.height, entry.angle) for entry in entries}
+    heights, angles = (sorted(set(axis)) for axis in zip(*present, strict=True))
     for height, angle in sorted({(h, a) for h in heights for a in angles} - present):
         raise InputError(
             f"{path} has no sweep at {height:g} m and {angle:g} degrees. "

@@ -37,7 +37,7 @@ class SweepRecipe(BaseModel):
     reference_target: Any = None
     remove_static: bool = False
     gate: _Range | None = None
-    spreading: bool = True
+    spreading: bool = False
     band_ghz: _Range | None = None
     sub_bands: Annotated[int, Field(ge=1, le=200)] | None = None
 

@@ -6,7 +6,7 @@ import numpy as np
 import xarray as xr
 
 from mbpolinsar import __version__
-from mbpolinsar.invert.pair.heights import dem_difference_height
+from mbpolinsar.invert.pair.heights import dem_difference_height, phase_amplitude_height
 from mbpolinsar.invert.status import Status
 from mbpolinsar.invert.wideband import WidebandFit
 from mbpolinsar.io.native import FORMAT_VERSION
@@ -33,8 +33,14 @@ def sweep_result(
     sweep: xr.Dataset, recipe: SweepRecipe, seen: Observation, model: Dispersive, fit: WidebandFit
 ) -> xr.Dataset:
     """The fitted parameters, then what was measured, with the recipe among the attributes."""
-    holds = (not fit.converged, bool(fit.at_bound), fit.poor_fit, fit.ambiguous)
+    holds = (not fit.converged, fit.at_bound, fit.poor_fit, fit.ambiguous)
     doubts = [status for status, doubt in zip(_ADVICE, holds, strict=True) if doubt]
+    warnings = seen.warnings + [_ADVICE[status] for status in doubts]
+    if fit.soil_hidden:
+        warnings.append(
+            "No channel shows the soil, so its level and the height are not determined. "
+            "Measure it, and give --parameter ground_height=M."
+        )
     flags = {
         "flag_values": np.array(list(Status), np.int8),
         "flag_meanings": " ".join(status.name.lower() for status in Status),
@@ -67,7 +73,7 @@ def sweep_result(
         "angles": sweep.sizes["azimuth_deg"],
         "looks": float(seen.bands.joint_looks.sum()),
         "undetermined": " ".join(name for name in fit.undetermined if name in variables),
-        "warnings": "\n".join(seen.warnings + [_ADVICE[status] for status in doubts]),
+        "warnings": "\n".join(warnings),
     }
     measured = _measurements(seen, fit.values["ground_height"], recipe.epsilon)
     result = xr.Dataset(variables | measured, coords, attrs)
@@ -104,10 +110,6 @@ def _measurements(seen: Observation, soil: float, epsilon: float) -> dict[str, x
     # The paper reads the canopy in the cross-polar channel; failing that, take the least coherent.
     crossed = [index for index, name in enumerate(seen.pol) if name in ("HV", "VH")]
     canopy = coherence[:, crossed[0] if crossed else np.abs(coherence).mean((0, 2)).argmin()]
-    centre = np.asarray(dem_difference_height(canopy, np.exp(1j * kz * soil), kz))
-    # A table inverts the sinc of eq. 10: `amplitude_height` would take seconds to compile.
-    turns = np.linspace(1, 0, 1025)
-    depth = 2 * np.pi * np.interp(np.abs(canopy), np.sinc(turns), turns) / np.abs(kz)
     size = len(per_position) * len(seen.pol)
     return {
         "coherence": _variable(_PER_CHANNEL, coherence, "1", "measured coherence (eq. 8)"),
@@ -115,13 +117,13 @@ def _measurements(seen: Observation, soil: float, epsilon: float) -> dict[str, x
         "looks": _variable("frequency", bands.looks, "1", "independent looks of the sub-band"),
         "phase_height": _variable(
             _PER_PAIR,
-            centre,
+            dem_difference_height(canopy, np.exp(1j * kz * soil), kz),
             "m",
             "phase centre of the canopy above the fitted soil",
         ),
         "compensated_height": _variable(
             _PER_PAIR,
-            centre + epsilon * depth,
+            phase_amplitude_height(canopy, kz * soil, kz, epsilon),
             "m",
             "phase height plus epsilon times the sinc height (eq. 9)",
         ),
@@ -162,5 +164,6 @@ def summarise(result: xr.Dataset) -> dict[str, Any]:
 
 
 def _plain(values: Any) -> Any:
-    values = np.asarray(values, float)
-    return np.where(np.isfinite(values), values.astype(object), None).tolist()  # type: ignore[call-overload]
+    if np.ndim(values):
+        return [_plain(value) for value in values]
+    return float(values) if np.isfinite(values) else None

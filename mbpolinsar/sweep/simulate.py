@@ -3,11 +3,10 @@
 No coherence formula enters, so the sweeps are an independent test of the fitted models.
 """
 
-from collections.abc import Sequence
-
 import numpy as np
 import xarray as xr
-from jaxtyping import ArrayLike, Complex, Float
+from jaxtyping import Complex, Float
+from numpy.typing import ArrayLike
 
 from mbpolinsar.errors import InputError
 from mbpolinsar.models.geometry import DB_PER_NEPER
@@ -28,7 +27,7 @@ def simulate_sweep(
     extinction_v: float = 3.0,
     ground_ratio: tuple[float, float, float] = (1.0, 0.02, 0.7),
     radius: float = 0.25,
-    antenna_height: Sequence[float] = (2.05, 2.15),
+    antenna_height: ArrayLike = (2.05, 2.15),
     ground_range: float = 4.7,
     reference_height: float = 0.38,
     band: tuple[float, float] = (3e9, 6e9),

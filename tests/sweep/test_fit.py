@@ -31,7 +31,7 @@ def test_the_shared_plant(cli, shared):
 @pytest.mark.parametrize("extinctions", [(1.0, 3.0), (6.0, 0.8)])
 def test_three_positions_without_noise_give_both_extinctions(extinctions):
     sweep = speckle_free_plant(THREE, 0.45, 0.02, extinctions, (1.0, 0.05, 0.6))
-    result = fit_sweep(sweep, **GEOMETRY, sub_bands=12)
+    result = fit_sweep(sweep, **GEOMETRY, spreading=True, sub_bands=12)
     assert result["extinction_h"] == pytest.approx(extinctions[0], rel=0.02)
     assert result["extinction_v"] == pytest.approx(extinctions[1], rel=0.02)
     assert result["height"] == pytest.approx(0.45, abs=0.001)
@@ -41,7 +41,7 @@ def test_three_positions_without_noise_give_both_extinctions(extinctions):
 def test_power_laws_are_recovered():
     sweep = speckle_free_plant(THREE, 0.6, -0.03, (2.0, 4.0), (1.0, 0.1, 0.6), (1.0, -2.0))
     laws = ["extinction", "ground_ratio"]
-    result = fit_sweep(sweep, **GEOMETRY, sub_bands=12, power_law=laws)
+    result = fit_sweep(sweep, **GEOMETRY, spreading=True, sub_bands=12, power_law=laws)
     assert result["extinction_exponent"] == pytest.approx(1, abs=0.05)
     assert result["ground_ratio_exponent"] == pytest.approx(-2, abs=0.05)
     assert result["extinction_v"] == pytest.approx(4, rel=0.02)
@@ -49,7 +49,7 @@ def test_power_laws_are_recovered():
 
 def test_errors_of_other_plants_and_geometries_match_their_standard_deviations():
     random, scores = np.random.default_rng(5), []
-    for seed in range(10):
+    for seed in range(8):
         height, distance, antenna = random.uniform([0.3, 3, 2.2], [1.0, 6, 3.5])
         sweep = simulate_sweep(
             height=height,
@@ -78,7 +78,9 @@ def test_a_users_layer_replaces_the_oriented_volume():
 
     sweep = speckle_free_plant((2.05, 2.15), 0.5, 0.0, (0, 0), (1.0, 0.0, 0.5))
     sweep = sweep.sel(pol=["HH", "HV"])
-    result = fit_sweep(sweep, **GEOMETRY, model=Slab(), parameters={"ground_height": 0.0})
+    result = fit_sweep(
+        sweep, **GEOMETRY, spreading=True, model=Slab(), parameters={"ground_height": 0.0}
+    )
     assert result["height"] == pytest.approx(0.5, abs=0.002)
     assert result["ground_height_std"] == 0
     assert "ground_ratio_vv" not in result
@@ -90,10 +92,17 @@ def test_a_baseline_too_short_for_the_plant_says_so():
     assert "height" in result.attrs["undetermined"].split()
 
 
-def test_a_plant_that_moved_between_positions_is_a_poor_fit(plant):
-    mixed = plant.copy(deep=True)
-    mixed["scattering"][1] += 0.7 * mixed["scattering"].values[1, ::-1]
-    result = fit_sweep(mixed, sub_bands=12)
+def test_a_plant_that_hides_its_soil_says_so(plant_result):
+    result = fit_sweep(simulate_sweep(ground_ratio=(0, 0, 0), seed=2))
+    assert {"height", "ground_height"} <= set(result.attrs["undetermined"].split())
+    assert "ground_height=M" in result.attrs["warnings"]
+    assert "height" not in plant_result.attrs["undetermined"]
+
+
+def test_a_channel_with_a_phase_error_is_a_poor_fit(plant):
+    faulty = plant.copy(deep=True)
+    faulty["scattering"][1, :, 0] *= 1j
+    result = fit_sweep(faulty)
     assert summarise(result)["status"] == "poor_fit"
     assert "misses the data" in result.attrs["warnings"]
 

@@ -6,7 +6,6 @@ import numpy as np
 import pytest
 
 from mbpolinsar.errors import InputError
-from mbpolinsar.invert.methods import METHODS
 from mbpolinsar.invert.ovog import OVOG
 from mbpolinsar.invert.status import Status
 from mbpolinsar.invert.tile import Cells, Tile
@@ -26,7 +25,7 @@ def lexicographic(kz=KZ, ratios=(1.0, 0.05, 0.6), noise=0.0, **changes):
     """The covariance of (track, HH HV VV), by quadrature."""
     height, soil, horizontal, vertical = (TRUTH | changes).values()
     pairs = kz[None] - kz[:, None]
-    total = noise * np.eye(3 * len(kz), dtype=complex)
+    total = noise * np.diag(np.tile([1, 0.5 + 0j, 1], len(kz)))  # HV is the mean of two images
     sigmas = horizontal, (horizontal + vertical) / 2, vertical
     for channel, sigma, ratio in zip(np.diag([1, 0.3, 0.7]), sigmas, ratios, strict=True):
         volume = volume_by_quadrature(pairs, height, sigma, INCIDENCE)
@@ -76,8 +75,7 @@ def test_bad_cells_are_flagged_and_leave_the_others_alone():
     assert found["height"][0] == pytest.approx(1.2, abs=0.01)
 
 
-def test_the_recipe_runs_as_it_stands(cli, tmp_path, monkeypatch):
-    monkeypatch.setitem(METHODS, "ovog", OVOG)
+def test_the_recipe_runs_as_it_stands(cli, tmp_path):
     slc = np.moveaxis(speckle(lexicographic(noise=0.01), (40, 40)), 2, 0).reshape(3, 3, 40, 40)
     write_dataset(stack_from_arrays(slc, KZ, INCIDENCE, ("HH", "HV", "VV")), tmp_path / "crop.nc")
     assert cli("fit", tmp_path / "crop.nc", "-o", tmp_path / "out.nc", "--recipe", RECIPE).code == 0
