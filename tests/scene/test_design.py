@@ -9,6 +9,7 @@ from mbpolinsar.simulate import T_GROUND, T_VOLUME, simulate_covariance
 
 KZ = np.array([0.0, 0.05, -0.09, 0.17])
 GEOMETRY = Geometry(0.7)
+FOREST = TwoLayer(decorrelation=[ThermalNoise(0.03)])
 
 
 def test_a_noisy_surface_has_the_textbook_phase_variance():
@@ -21,9 +22,9 @@ def test_a_noisy_surface_has_the_textbook_phase_variance():
 
 def test_efficient_estimates_from_wishart_draws_scatter_as_the_bound_says():
     """One Fisher-scoring step from the truth, built from differences of the covariance."""
-    model, looks = TwoLayer(), 400
+    model, looks = FOREST, 400
     names = list(model.parameters())
-    steps = 1e-2 * np.eye(3)
+    steps = 1e-2 * np.eye(4)
     moved = {
         name: model.values()[name] + np.r_[s, -s] for name, s in zip(names, steps, strict=True)
     }
@@ -34,7 +35,7 @@ def test_efficient_estimates_from_wishart_draws_scatter_as_the_bound_says():
         simulate_covariance(model, KZ, 0.7, None, *t)
         for t in ((units, 0 * units), (0 * units, units))
     ]
-    slopes = np.concatenate([(ends[:3] - ends[3:]) / 2e-2, *layers])
+    slopes = np.concatenate([(ends[:4] - ends[4:]) / 2e-2, *layers])
     centre = simulate_covariance(model, KZ, 0.7)
     whitener = np.linalg.inv(np.linalg.cholesky(centre))
 
@@ -42,17 +43,19 @@ def test_efficient_estimates_from_wishart_draws_scatter_as_the_bound_says():
         return (whitener @ matrices @ whitener.conj().T).reshape(len(matrices), -1).view(float).T
 
     draws = simulate_covariance(model, KZ, 0.7, looks, shape=(4000,)).astype(complex)
-    errors = np.linalg.lstsq(whitened(slopes), whitened(draws - centre))[0][:3]
+    errors = np.linalg.lstsq(whitened(slopes), whitened(draws - centre))[0][:4]
     bounds = cramer_rao(model, KZ, GEOMETRY, T_GROUND, T_VOLUME, looks)
     np.testing.assert_allclose(errors.std(1), [bounds[name] for name in names], rtol=0.04)
 
 
 def test_the_gradient_in_kz_matches_differences():
     def height_std(kz):
-        return cramer_rao(TwoLayer(), kz, GEOMETRY, T_GROUND, T_VOLUME, 400)["height"]
+        return cramer_rao(FOREST, kz, GEOMETRY, T_GROUND, T_VOLUME, 400)["height"]
 
     expected = [(height_std(KZ / 2 + s) - height_std(KZ / 2 - s)) / 2e-3 for s in 1e-3 * np.eye(4)]
-    np.testing.assert_allclose(jax.jit(jax.grad(height_std))(KZ / 2), expected, rtol=0.02, atol=0.1)
+    np.testing.assert_allclose(
+        jax.jit(jax.grad(height_std))(KZ / 2), expected, rtol=0.02, atol=0.02
+    )
 
 
 def test_two_tracks_determine_the_terrain_but_not_the_height():
