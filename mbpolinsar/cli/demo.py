@@ -38,7 +38,7 @@ def command(
     folder.mkdir(parents=True, exist_ok=True)
     check_output(_unused_names(folder)[0])
     keep_compiled_kernels()
-    stack = demo_scene()
+    stack = demo_scene((120, 160))
     print(
         f"Simulated {stack.sizes['track']} quad-pol tracks of {stack.sizes['azimuth']}x"
         f"{stack.sizes['range']} samples. Fitting; the first run also compiles.",

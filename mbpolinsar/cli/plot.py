@@ -122,4 +122,6 @@ def _figure(kind: Kind, datasets: dict[str, "xr.Dataset"], options: dict[str, An
         return plot.plot_coherence_region(dataset, **options)
     if kind == Kind.ENTROPY:
         return plot.plot_entropy_alpha(dataset, title=name)
+    if dataset.attrs.get("method") == "sweep":
+        return plot.plot_sweep(dataset)
     return (plot.plot_stack if is_stack else plot.plot_result)(dataset, title=name)
