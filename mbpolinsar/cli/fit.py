@@ -1,20 +1,12 @@
 """`mbpolinsar fit`."""
 
 import time
-import tomllib
 from pathlib import Path
-from typing import Annotated, Any
+from typing import Annotated
 
 import typer
 
-from mbpolinsar.errors import InputError
-
-
-def _option(panel: str, metavar: str | None, text: str, *names: str) -> Any:
-    return typer.Option(
-        *names, metavar=metavar, help=text, rich_help_panel=panel, show_default=False
-    )
-
+from mbpolinsar.cli.options import option, parse_constraint, parse_names, parse_pairs, parse_value
 
 _CELLS, _MODEL, _PAIR, _RUN = "Cells", "Model", "Single-baseline methods", "Running"
 
@@ -36,56 +28,54 @@ def command(
         bool, typer.Option("--overwrite", help="Replace the output if it exists.")
     ] = False,
     window: Annotated[
-        str | None, _option(_CELLS, "AxR", "Averaging window: 15x15, or 1x1 for covariances.")
+        str | None, option(_CELLS, "AxR", "Averaging window: 15x15, or 1x1 for covariances.")
     ] = None,
-    stride: Annotated[str | None, _option(_CELLS, "AxR", "Output step: 1x1 by default.")] = None,
+    stride: Annotated[str | None, option(_CELLS, "AxR", "Output step: 1x1 by default.")] = None,
     looks: Annotated[
-        float | None, _option(_CELLS, "N", "Independent looks of a window; else estimated.")
+        float | None, option(_CELLS, "N", "Independent looks of a window; else estimated.")
     ] = None,
     flip_kz: Annotated[
-        bool | None, _option(_CELLS, None, "Negate kz.", "--flip-kz/--no-flip-kz")
+        bool | None, option(_CELLS, None, "Negate kz.", "--flip-kz/--no-flip-kz")
     ] = None,
     calibrate: Annotated[
-        str | None, _option(_CELLS, "none|offset|ramp", "Remove each track's phase error.")
+        str | None, option(_CELLS, "none|offset|ramp", "Remove each track's phase error.")
     ] = None,
     profile: Annotated[
-        str | None, _option(_MODEL, "NAME", "Volume profile: exponential, gaussian, uniform, ...")
+        str | None, option(_MODEL, "NAME", "Volume profile: exponential, gaussian, uniform, ...")
     ] = None,
     decorrelation: Annotated[
-        str | None, _option(_MODEL, "LIST", "Any of noise,range,temporal,motion; or none.")
+        str | None, option(_MODEL, "LIST", "Any of noise,range,temporal,motion; or none.")
     ] = None,
-    extinction: Annotated[float | None, _option(_MODEL, "DB_PER_M", "Fix the extinction.")] = None,
+    extinction: Annotated[float | None, option(_MODEL, "DB_PER_M", "Fix the extinction.")] = None,
     terrain_std: Annotated[
-        float | None, _option(_MODEL, "M", "Uncertainty of the stack's ground_height.")
+        float | None, option(_MODEL, "M", "Uncertainty of the stack's ground_height.")
     ] = None,
     parameter: Annotated[
         list[str] | None,
-        _option(_MODEL, "NAME=VALUE", "Fix to a number or a map, or bound: LOW:HIGH. Repeatable."),
+        option(_MODEL, "NAME=VALUE", "Fix to a number or a map, or bound: LOW:HIGH. Repeatable."),
     ] = None,
     pair: Annotated[
-        str | None, _option(_PAIR, "I,J", "The two tracks, counted from 0; or best.")
+        str | None, option(_PAIR, "I,J", "The two tracks, counted from 0; or best.")
     ] = None,
     volume_channel: Annotated[
-        str | None, _option(_PAIR, "NAME", "The channel with least ground, such as HV.")
+        str | None, option(_PAIR, "NAME", "The channel with least ground, such as HV.")
     ] = None,
     ground_channel: Annotated[
-        str | None, _option(_PAIR, "NAME", "The channel with most ground, such as HH-VV.")
+        str | None, option(_PAIR, "NAME", "The channel with most ground, such as HH-VV.")
     ] = None,
     median: Annotated[
-        int | None, _option(_PAIR, "CELLS", "Side of a median filter on the ground phase.")
+        int | None, option(_PAIR, "CELLS", "Side of a median filter on the ground phase.")
     ] = None,
     epsilon: Annotated[
-        float | None, _option(_PAIR, "X", "Weight of the sinc height in phase-amplitude.")
+        float | None, option(_PAIR, "X", "Weight of the sinc height in phase-amplitude.")
     ] = None,
-    sublooks: Annotated[int | None, _option(_PAIR, "N", "Azimuth sublooks to form.")] = None,
-    tile: Annotated[str | None, _option(_RUN, "AxR", "Cells per tile; else chosen to fit.")] = None,
-    workers: Annotated[
-        int | None, _option(_RUN, "N", "Tiles at a time; else one per core.")
-    ] = None,
-    memory: Annotated[str | None, _option(_RUN, "SIZE", "Memory budget: 2GiB by default.")] = None,
-    device: Annotated[str | None, _option(_RUN, "NAME", "cpu, gpu, or one such as gpu:1.")] = None,
+    sublooks: Annotated[int | None, option(_PAIR, "N", "Azimuth sublooks to form.")] = None,
+    tile: Annotated[str | None, option(_RUN, "AxR", "Cells per tile; else chosen to fit.")] = None,
+    workers: Annotated[int | None, option(_RUN, "N", "Tiles at a time; else one per core.")] = None,
+    memory: Annotated[str | None, option(_RUN, "SIZE", "Memory budget: 2GiB by default.")] = None,
+    device: Annotated[str | None, option(_RUN, "NAME", "cpu, gpu, or one such as gpu:1.")] = None,
     scheduler: Annotated[
-        str | None, _option(_RUN, "ADDRESS", "Fit the tiles on this dask.distributed cluster.")
+        str | None, option(_RUN, "ADDRESS", "Fit the tiles on this dask.distributed cluster.")
     ] = None,
 ) -> None:
     """Estimate forest height and terrain. Repeat an interrupted command to resume it."""
@@ -107,10 +97,12 @@ def command(
         "flip_kz": flip_kz,
         "calibrate": calibrate,
         "profile": profile,
-        "decorrelation": None if decorrelation is None else _names(decorrelation),
+        "decorrelation": None if decorrelation is None else parse_names(decorrelation),
         "extinction": extinction,
         "terrain_std": terrain_std,
-        "parameters": {k: _constraint(v) for k, v in _pairs("--parameter", parameter).items()},
+        "parameters": {
+            k: parse_constraint(v) for k, v in parse_pairs("--parameter", parameter).items()
+        },
         "pair": pair,
         "volume_channel": volume_channel,
         "ground_channel": ground_channel,
@@ -118,7 +110,7 @@ def command(
         "epsilon": epsilon,
         "sublooks": sublooks,
     }
-    others = {key: _toml_value(text) for key, text in _pairs("--set", assignments).items()}
+    others = {key: parse_value(text) for key, text in parse_pairs("--set", assignments).items()}
     settings = merged_settings(merged_settings(recipe, others), flags)
     check_output(output, overwrite, recipe_inputs(recipe))
     keep_compiled_kernels()
@@ -147,37 +139,3 @@ def command(
             f"Wrote {output} in {time.monotonic() - start:.1f} s "
             f"({meter.rate:,.0f} cells/s{resumed}). Device: {result.attrs['device']}."
         )
-
-
-def _names(text: str) -> list[str]:
-    return [] if text.strip().lower() == "none" else text.replace(",", " ").split()
-
-
-def _pairs(flag: str, entries: list[str] | None) -> dict[str, str]:
-    pairs = {}
-    for entry in entries or ():
-        name, _, value = (part.strip() for part in entry.partition("="))
-        if not name or not value:
-            raise InputError(f"{flag} {entry}: write it as NAME=VALUE.")
-        pairs[name.lower().replace("-", "_")] = value
-    return pairs
-
-
-def _constraint(text: str) -> Any:
-    """A number, the name of a map, or LOW:HIGH of those."""
-    if ":" in text:
-        return tuple(_constraint(end.strip()) for end in text.split(":"))
-    try:
-        return float(text)
-    except ValueError:
-        return text
-
-
-def _toml_value(text: str) -> Any:
-    """The value as a recipe would hold it; text needs no quotes, nor a list its brackets."""
-    for spelling in (text, f"[{text}]"):
-        try:
-            return tomllib.loads(f"value = {spelling}")["value"]
-        except tomllib.TOMLDecodeError:
-            continue
-    return _names(text) if "," in text else text

@@ -7,7 +7,7 @@ from typing import TYPE_CHECKING, Annotated
 
 import typer
 
-from mbpolinsar.cli.fit import _constraint, _names, _option, _pairs
+from mbpolinsar.cli.options import option, parse_constraint, parse_names, parse_pairs
 from mbpolinsar.errors import InputError
 
 if TYPE_CHECKING:
@@ -22,13 +22,13 @@ def command(
         Path, typer.Argument(help="CSV of file, antenna_height_m, azimuth_deg; or a sweep's .nc.")
     ],
     ground_range: Annotated[
-        float | None, _option(_GEOMETRY, "M", "From the mast to the turntable's centre.")
+        float | None, option(_GEOMETRY, "M", "From the mast to the turntable's centre.")
     ] = None,
     reference_height: Annotated[
-        float | None, _option(_GEOMETRY, "M", "The zero of the soil level, above the floor.")
+        float | None, option(_GEOMETRY, "M", "The zero of the soil level, above the floor.")
     ] = None,
     ports: Annotated[
-        str | None, _option(_GEOMETRY, "MAP", "HV (port 1 is H; default), VH, or HH=S31,VV=S42.")
+        str | None, option(_GEOMETRY, "MAP", "HV (port 1 is H; default), VH, or HH=S31,VV=S42.")
     ] = None,
     as_json: Annotated[bool, typer.Option("--json", help="Print one JSON object.")] = False,
     output: Annotated[
@@ -40,42 +40,40 @@ def command(
         Path | None, typer.Option(help="A TOML file with a sweep table. Flags override it.")
     ] = None,
     background: Annotated[
-        Path | None, _option(_CALIBRATION, "CSV", "The empty scene, from each antenna height.")
+        Path | None, option(_CALIBRATION, "CSV", "The empty scene, from each antenna height.")
     ] = None,
     remove_static: Annotated[
         bool | None,
-        _option(_CALIBRATION, None, "Subtract the mean over angles.", "--remove-static"),
+        option(_CALIBRATION, None, "Subtract the mean over angles.", "--remove-static"),
     ] = None,
     dihedrals: Annotated[
-        Path | None, _option(_CALIBRATION, "CSV", "A dihedral at two or more rolls.")
+        Path | None, option(_CALIBRATION, "CSV", "A dihedral at two or more rolls.")
     ] = None,
     reference_target: Annotated[
-        Path | None, _option(_CALIBRATION, "CSV", "A point target at the reference point.")
+        Path | None, option(_CALIBRATION, "CSV", "A point target at the reference point.")
     ] = None,
     gate: Annotated[
-        str | None, _option(_CALIBRATION, "NEAR:FAR", "Metres beyond the reference; else found.")
+        str | None, option(_CALIBRATION, "NEAR:FAR", "Metres beyond the reference; else found.")
     ] = None,
     spreading: Annotated[
-        bool | None, _option(_CALIBRATION, None, "Undo the loss with range.", "--spreading")
+        bool | None, option(_CALIBRATION, None, "Undo the loss with range.", "--spreading")
     ] = None,
     band_ghz: Annotated[
-        str | None, _option(_CALIBRATION, "LOW:HIGH", "Use this part of the sweep.")
+        str | None, option(_CALIBRATION, "LOW:HIGH", "Use this part of the sweep.")
     ] = None,
-    sub_bands: Annotated[
-        int | None, _option(_MODEL, "N", "Sub-bands; by default up to 12.")
-    ] = None,
+    sub_bands: Annotated[int | None, option(_MODEL, "N", "Sub-bands; by default up to 12.")] = None,
     profile: Annotated[
-        str | None, _option(_MODEL, "NAME", "oriented (default), exponential, gaussian, ...")
+        str | None, option(_MODEL, "NAME", "oriented (default), exponential, gaussian, ...")
     ] = None,
     power_law: Annotated[
         str | None,
-        _option(_MODEL, "LIST", "Vary with frequency: extinction,ground_ratio; or none."),
+        option(_MODEL, "LIST", "Vary with frequency: extinction,ground_ratio; or none."),
     ] = None,
     decorrelation: Annotated[
-        str | None, _option(_MODEL, "LIST", "Also fit any of noise,temporal,motion.")
+        str | None, option(_MODEL, "LIST", "Also fit any of noise,temporal,motion.")
     ] = None,
     parameter: Annotated[
-        list[str] | None, _option(_MODEL, "NAME=VALUE", "Fix, or bound: LOW:HIGH. Repeatable.")
+        list[str] | None, option(_MODEL, "NAME=VALUE", "Fix, or bound: LOW:HIGH. Repeatable.")
     ] = None,
 ) -> None:
     """Plant height, soil level and extinction from ground-based network-analyser sweeps."""
@@ -101,9 +99,11 @@ def command(
         band_ghz=_interval("--band-ghz", band_ghz),
         sub_bands=sub_bands,
         profile=profile,
-        power_law=None if power_law is None else _names(power_law),
-        decorrelation=None if decorrelation is None else _names(decorrelation),
-        parameters={k: _constraint(v) for k, v in _pairs("--parameter", parameter).items()},
+        power_law=None if power_law is None else parse_names(power_law),
+        decorrelation=None if decorrelation is None else parse_names(decorrelation),
+        parameters={
+            k: parse_constraint(v) for k, v in parse_pairs("--parameter", parameter).items()
+        },
     )
     if output is not None:
         _write(result, _outputs(output), overwrite)
