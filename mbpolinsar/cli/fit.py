@@ -6,7 +6,7 @@ from typing import Annotated
 
 import typer
 
-from mbpolinsar.cli.options import option, parse_constraint, parse_names, parse_pairs, parse_value
+from mbpolinsar.cli.options import option, parse_names, parse_pairs, parse_parameters, parse_value
 
 _CELLS, _MODEL, _PAIR, _RUN = "Cells", "Model", "Single-baseline methods", "Running"
 
@@ -100,9 +100,7 @@ def command(
         "decorrelation": None if decorrelation is None else parse_names(decorrelation),
         "extinction": extinction,
         "terrain_std": terrain_std,
-        "parameters": {
-            k: parse_constraint(v) for k, v in parse_pairs("--parameter", parameter).items()
-        },
+        "parameters": parse_parameters(parameter),
         "pair": pair,
         "volume_channel": volume_channel,
         "ground_channel": ground_channel,

@@ -28,10 +28,15 @@ def parse_pairs(flag: str, entries: list[str] | None) -> dict[str, str]:
     return pairs
 
 
-def parse_constraint(text: str) -> Any:
+def parse_parameters(entries: list[str] | None) -> dict[str, Any]:
+    """The recipe's `parameters`, from the values of --parameter."""
+    return {name: _constraint(text) for name, text in parse_pairs("--parameter", entries).items()}
+
+
+def _constraint(text: str) -> Any:
     """A number, the name of a map, or LOW:HIGH of those."""
     if ":" in text:
-        return tuple(parse_constraint(end.strip()) for end in text.split(":"))
+        return tuple(_constraint(end.strip()) for end in text.split(":"))
     try:
         return float(text)
     except ValueError:

@@ -7,7 +7,7 @@ from typing import TYPE_CHECKING, Annotated
 
 import typer
 
-from mbpolinsar.cli.options import option, parse_constraint, parse_names, parse_pairs
+from mbpolinsar.cli.options import option, parse_names, parse_parameters
 from mbpolinsar.errors import InputError
 
 if TYPE_CHECKING:
@@ -101,9 +101,7 @@ def command(
         profile=profile,
         power_law=None if power_law is None else parse_names(power_law),
         decorrelation=None if decorrelation is None else parse_names(decorrelation),
-        parameters={
-            k: parse_constraint(v) for k, v in parse_pairs("--parameter", parameter).items()
-        },
+        parameters=parse_parameters(parameter),
     )
     if output is not None:
         _write(result, _outputs(output), overwrite)

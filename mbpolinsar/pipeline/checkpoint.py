@@ -51,8 +51,12 @@ def stream(
             finished = {}
             journal.clear()
             shutil.rmtree(path) if path.is_dir() else path.unlink(missing_ok=True)
-            kind.create(path, tiling.layout, tiling.plan.tile)
-            journal.append(identity)
+            try:
+                kind.create(path, tiling.layout, tiling.plan.tile)
+                journal.append(identity)
+            except OSError as error:
+                size = tiling.layout.dataset.nbytes / 1e6
+                raise OSError(f"{output} ({size:,.1f} MB) cannot be written: {error}.") from error
         store, lock = kind(path, tiling.layout), threading.Lock()
         boxes = _uncovered(tiling.boxes(), list(finished), shape)
         left = sum(int(np.prod(box.clipped(shape).shape)) for box in boxes)

@@ -15,6 +15,7 @@ from mbpolinsar.pipeline.layout import Layout
 from mbpolinsar.signal.covariance import Size
 
 UNFINISHED = "unfinished"
+_HEADER_BYTES = 2**17
 
 
 def _unwritten(layout: Layout) -> xr.Dataset:
@@ -35,6 +36,16 @@ def _storable(value: object) -> object:
     return str(value)
 
 
+def _require_room(path: Path, layout: Layout) -> None:
+    """Meet a full disk or a limit on file size here: HDF5 does not survive a failed write."""
+    tiled = sum(layout.dataset.variables[name].nbytes for name in layout.tiled)
+    header = layout.dataset.nbytes - tiled + _HEADER_BYTES
+    with path.open("wb") as file:
+        file.write(bytes(header))
+        file.truncate(header + tiled)
+    path.unlink()
+
+
 class NetcdfStore:
     """Tiles go straight to their bytes in contiguous variables.
 
@@ -48,6 +59,7 @@ class NetcdfStore:
 
     @staticmethod
     def create(path: Path, layout: Layout, tile: Size) -> None:
+        _require_room(path, layout)
         # With a fill value, HDF5 would first write it all over the file.
         encoding = {name: {"_FillValue": None} for name in layout.tiled}
         _unwritten(layout).to_netcdf(path, engine="h5netcdf", encoding=encoding, compute=False)

@@ -102,6 +102,19 @@ def test_a_full_disk_loses_nothing_finished(tmp_path, monkeypatch, name, store):
     xr.testing.assert_equal(result, fit(noise_stack(), TILED))
 
 
+def test_an_output_that_cannot_even_be_laid_out_is_an_ordinary_error(tmp_path):
+    resource = pytest.importorskip("resource")
+    limits = resource.getrlimit(resource.RLIMIT_FSIZE)
+    fit(noise_stack(), TILED)
+    resource.setrlimit(resource.RLIMIT_FSIZE, (20000, limits[1]))
+    try:
+        with pytest.raises(OSError, match="cannot be written"):
+            fit(noise_stack(), TILED, output=tmp_path / "a.nc")
+    finally:
+        resource.setrlimit(resource.RLIMIT_FSIZE, limits)
+    assert not list(tmp_path.iterdir())
+
+
 @pytest.mark.parametrize("name", ["a.nc", "a.zarr"])
 def test_a_run_resumes_with_other_tiles(tmp_path, name):
     interrupted(noise_stack(), tmp_path / name)
