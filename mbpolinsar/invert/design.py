@@ -42,7 +42,8 @@ def cramer_rao(
     if kz.ndim != 1 or any(t.ndim != 2 for t in layers) or any(map(jnp.ndim, scalars)):
         raise InputError("cramer_rao takes one case at a time. Use jax.vmap for several.")
     names = tuple(name for name, entry in declared.items() if entry.free and name not in known)
-    return _bounds(*jax.tree.map(jnp.asarray, (model, geometry, looks)), kz, layers, names)
+    model, geometry = jax.tree.map(jnp.asarray, (model, geometry))
+    return _bounds(model, geometry, jnp.asarray(looks), kz, layers, names)
 
 
 @eqx.filter_jit

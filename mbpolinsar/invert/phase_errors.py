@@ -1,9 +1,9 @@
 """A phase offset and a ramp per track, and their removal."""
 
-from typing import NamedTuple
+from typing import NamedTuple, cast
 
 import numpy as np
-from jaxtyping import Complex, Float
+from jaxtyping import Array, Complex, Float
 
 from mbpolinsar.invert.tile import Cells
 
@@ -34,7 +34,7 @@ class PhaseErrors(NamedTuple):
             turn = (own.conj() * turns)[:, None]
             transposed = np.moveaxis(blocks[:, :, track], 2, 0)
             corrected[track] = blocks[track] * turn.real + transposed * turn.imag
-        return cells._replace(covariance=corrected.reshape(folded.shape))
+        return cells._replace(covariance=cast(Array, corrected.reshape(folded.shape)))
 
     def remove_from_slc(
         self, slc: Complex[np.ndarray, "track pol azimuth range"], position: Position

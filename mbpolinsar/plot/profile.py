@@ -28,14 +28,9 @@ def plot_profile(
     density_axes, magnitude_axes, locus_axes = figure.subplots(1, 3, width_ratios=[1, 1.2, 1.3])
     kz = np.linspace(0, kz_max, 201)
     for profile in profiles:
-        values = profile.values() if isinstance(profile, Profile) else None
-        if values is None or any(map(np.ndim, values.values())) or not profile.height > 0:
-            raise InputError(
-                "plot_profile takes profiles (such as model.volume) with a positive height "
-                "and one value for each parameter."
-            )
-        settings = ", ".join(f"{name} {float(value):.3g}" for name, value in values.items())
-        z = np.linspace(-0.05, 1.1, 400) * float(profile.height)
+        values = _single_values(profile)
+        settings = ", ".join(f"{name} {value:.3g}" for name, value in values.items())
+        z = np.linspace(-0.05, 1.1, 400) * values["height"]
         style = "-" if profile.has_density() else "--"
         density = _density(profile, z, geometry)
         density_axes.plot(density, z, style, label=f"{type(profile).__name__}: {settings}")
@@ -52,6 +47,17 @@ def plot_profile(
     return figure
 
 
+def _single_values(profile: Profile) -> dict[str, float]:
+    if isinstance(profile, Profile):
+        values = {name: np.asarray(value) for name, value in profile.values().items()}
+        if not any(value.ndim for value in values.values()) and values["height"] > 0:
+            return {name: float(value) for name, value in values.items()}
+    raise InputError(
+        "plot_profile takes profiles (such as model.volume) with a positive height "
+        "and one value for each parameter."
+    )
+
+
 def _density(
     profile: Profile, z: Float[np.ndarray, " z"], geometry: Geometry
 ) -> Float[np.ndarray, " z"]:
@@ -63,7 +69,7 @@ def _density(
     else:
         # A Fourier series over twice the height, tapered so that edges do not ring.
         order = np.arange(1, _HARMONICS + 1)
-        kz = order * np.pi / float(profile.height)
+        kz = order * np.pi / np.asarray(profile.height)
         taper = np.cos(order * np.pi / (2 * _HARMONICS)) ** 2
         terms = taper * np.asarray(profile.coherence(jnp.asarray(kz), geometry))
         density = 1 + 2 * (np.exp(-1j * np.outer(z, kz)) @ terms).real

@@ -41,7 +41,8 @@ def plot_result(
     ]
     if "status" in result:
         panels.append(partial(_draw_status, grid, grid.read(result["status"])))
-    true_maps, comparisons = [], []
+    true_maps: list[Panel] = []
+    comparisons: list[Panel] = []
     for name in _main_maps(result):
         values = grid.read(result[name])
         heading, colours = _HEIGHTS.get(name, (None, "magma"))

@@ -76,7 +76,8 @@ class Scene:
 
     def _covariance(self, cells: np.ndarray) -> Matrices:
         index = np.unravel_index(cells, self.shape or (1,))
-        numbers, *inputs = self._structure.unflatten([array[index] for array in self._arrays])
+        leaves = [array[index] for array in self._arrays]
+        numbers, *inputs = jax.tree.unflatten(self._structure, leaves)
         return np.asarray(_evaluate(eqx.combine(numbers, self._rest), *inputs))
 
 

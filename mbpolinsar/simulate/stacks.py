@@ -57,8 +57,8 @@ def simulate(
     shape = (int(shape[0]), int(shape[1]))
     kz, incidence = np.atleast_1d(np.asarray(kz, float)), np.asarray(incidence, float)
     geometry = Geometry(incidence, np.asarray(0.0 if slope is None else slope))
-    matrices = {"t_ground": in_channels(t_ground, pol), "t_volume": in_channels(t_volume, pol)}
-    scene = Scene(model, np.moveaxis(kz, 0, -1), geometry, *matrices.values(), shape=shape)
+    t_ground, t_volume = in_channels(t_ground, pol), in_channels(t_volume, pol)
+    scene = Scene(model, np.moveaxis(kz, 0, -1), geometry, t_ground, t_volume, shape)
     if scene.shape != shape:
         raise InputError(f"Mismatched shapes: the maps span {scene.shape}, but shape is {shape}.")
 
@@ -70,11 +70,12 @@ def simulate(
         samples[:, run] = basis.astype(np.float32) @ coloured[..., 0].T
     slc = slc.reshape(len(kz), len(pol), *shape)
 
-    truth = _parameter_maps(model, shape) | _matrix_maps(matrices, shape)
+    truth = _parameter_maps(model, shape)
+    truth |= _matrix_maps({"t_ground": t_ground, "t_volume": t_volume}, shape)
     if phase_offsets is not None or phase_ramps is not None:
         truth |= _add_phase_errors(slc, phase_offsets, phase_ramps)
     layers = {} if slope is None else {"range_slope": np.asarray(slope, float)}
-    stack = stack_from_arrays(slc, kz, incidence, pol, **layers)
+    stack = stack_from_arrays(slc, kz, incidence, pol, wavelength=None, **layers)
     stack = stack.assign({f"true_{name}": variable for name, variable in truth.items()})
     return stack.assign_attrs(history=f"Simulated from {type(model).__name__} with seed {seed}.")
 

@@ -29,6 +29,10 @@ SHAPES = {
         models.Gaussian(),
         lambda u, v: np.exp(-((u - v["centre"]) ** 2) / (2 * v["width"] ** 2)),
     ),
+    "tapered": (
+        models.TaperedCrown(taper=2.0),
+        lambda u, v: (1 - u) ** v["taper"] * _exponential(u, v),
+    ),
     "legendre": (
         models.Legendre(legendre=(0.6, -0.3, 0.2, 0.1)),
         lambda u, v: 1 + sum(v[f"legendre_{n}"] * eval_legendre(n, 2 * u - 1) for n in range(1, 5)),

@@ -37,6 +37,8 @@ EVERY_CASE = [
     for title, case in (
         CASES | (EXTINCTION_CASES if hasattr(profile, "extinction") else {})
     ).items()
+    # Quadrature cannot follow a skin of a few centimetres; only the closed forms can.
+    if (name, title) != ("tapered", "opaque")
 ]
 
 
