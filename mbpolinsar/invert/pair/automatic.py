@@ -15,7 +15,7 @@ from jaxtyping import Array, Float
 
 from mbpolinsar.invert.catalogue import recipe_model
 from mbpolinsar.invert.cell_fit import CellFit
-from mbpolinsar.invert.pair.canopy import Target, inverse_sinc, pair_search
+from mbpolinsar.invert.pair.canopy import Target, pair_search
 from mbpolinsar.invert.pair.line_cost import (
     CERTAIN,
     SETTLED,
@@ -29,11 +29,14 @@ from mbpolinsar.invert.pair.outcome import conclude, doubted, fit_variables
 from mbpolinsar.invert.pair.scene import Neighbourhood, Scene, pair_method
 from mbpolinsar.invert.pair.settings import canopy_constraints, free_canopy
 from mbpolinsar.invert.pair.terrain import (
+    UNSEEN_PHASE,
     PerCell,
     Terrain,
     crossing_heights,
     implausibility,
     locate_ground,
+    uniform_lift,
+    unseen_depth,
 )
 from mbpolinsar.invert.search import Constraints
 from mbpolinsar.invert.separation import restored_layers
@@ -52,8 +55,9 @@ from mbpolinsar.solve import minimise
 _ASSUMED_PURITY, _LOOSE_PURITY = 0.1**-2, 1.0
 _OBJECTION = 6.0  # rise in negative log likelihood at which a cell rejects its neighbours' terrain
 _BARE_COHERENCE = 0.75  # of the best channel; below it a common phase says little about the ground
-_BARE_HANDICAP = 3.0  # a canopy is kept unless it fits clearly worse than bare ground
+_BARE_HANDICAP = 10.0  # log odds against bare ground, times 1 - |gamma|^2 of the best channel
 _EXCESS_EXTINCTION = 0.15  # dB/m; expected excess over the usual range, unless the data insist
+_CLEAR_MARGIN = 15.0  # log odds that stand for no rival at all
 _CROWDED = 0.15  # rad; standard deviation of the ground phase
 _DISTINCT = 0.3  # rad of ground phase between two solutions
 
@@ -96,9 +100,8 @@ def _trial_grounds(given: Given) -> Float[Array, "start cell"]:
     observed, terrain = given.observed, given.terrain
     if terrain.known:
         return terrain.centre[None]
-    centre, kz = observed.line.centre, observed.kz
-    lift = inverse_sinc(jnp.sqrt(centre.power()))
-    uniform = terrain.nearest(angle(centre) / kz - lift / jnp.abs(kz), kz)
+    kz = observed.kz
+    uniform = terrain.nearest(angle(observed.line.centre) / kz - uniform_lift(observed), kz)
     fallback = jnp.where(terrain.precision > 0, terrain.centre, uniform)
     if observed.channels == 1:
         return fallback[None]
@@ -155,8 +158,10 @@ def _bare(given: Given, model: TwoLayer) -> Candidate:
     x = search.point({"height": 0.0, "ground_height": height})
     residual = jnp.sqrt((points.power() * misfit).mean(0))
     fit = conclude(problem, terrain, x, std, residual, jnp.ones(kz.shape, bool))
-    possible = (points.power().max(0) > _BARE_COHERENCE**2) & (fit.values["height"] == 0)
-    return Candidate(fit, jnp.where(possible, cost + _BARE_HANDICAP, jnp.inf), ground, ground)
+    best = points.power().max(0)
+    cost += _BARE_HANDICAP * (1 - best)
+    possible = (best > _BARE_COHERENCE**2) & (fit.values["height"] == 0)
+    return Candidate(fit, jnp.where(possible, cost, jnp.inf), ground, ground)
 
 
 def _layers(cells: tuple[Array, Split, Split]) -> tuple[Array, Array]:
@@ -187,7 +192,7 @@ def _fit_alone(given: Given, model: TwoLayer, pure: bool) -> tuple[Candidate, np
             whole[tried] = values
         found.append(rival)
     best = reduce(lambda a, b: a.unless(b.cost < a.cost, b), found)
-    margin = np.full_like(best.cost, 10 * AMBIGUOUS_MARGIN)
+    margin = np.full_like(best.cost, _CLEAR_MARGIN)
     for rival in found:
         distinct = np.cos(given.observed.kz * (rival.terrain - best.terrain)) < np.cos(_DISTINCT)
         margin = np.where(distinct, np.fmin(margin, rival.cost - best.cost), margin)
@@ -253,14 +258,18 @@ def _run(tile: Tile, recipe: Recipe) -> Estimate:
     best, margin = _fit_alone(given, model, pure)
     if scene.sees_ground:
         bare = map_cells(_bare, given, model)
-        margin = np.where(bare.cost < best.cost, best.cost - bare.cost + _BARE_HANDICAP, margin)
+        margin = np.where(bare.cost < best.cost, _CLEAR_MARGIN, margin)
         best = best.unless(bare.cost < best.cost, bare)
-    if several and not terrain.known and _neighbourhood(recipe).halo != (0, 0):
-        best, margin = _with_neighbours(scene, given, best, margin, model, pure)
+    unseen = np.zeros_like(margin)
+    if several and not terrain.known:
+        # A prior on the terrain bounds how wrong an unseen ground can be.
+        unseen = np.fmin(map_cells(unseen_depth, scene.observed), terrain.precision**-0.5)
+        if (near := _neighbourhood(recipe)).halo != (0, 0):
+            best, margin = _with_neighbours(scene, given, best, margin, model, pure)
+            unseen = scene.median(unseen, near)
+    ambiguous = (margin < AMBIGUOUS_MARGIN) | (unseen * np.abs(scene.observed.kz) > UNSEEN_PHASE)
     t_ground, t_volume = map_cells(_layers, (scene.cells.covariance, best.ground, best.volume))
-    fit = doubted(best.fit, margin < AMBIGUOUS_MARGIN)._replace(
-        t_ground=t_ground, t_volume=t_volume
-    )
+    fit = doubted(best.fit, unseen, ambiguous)._replace(t_ground=t_ground, t_volume=t_volume)
     return scene.estimate(fit_variables(fit, model), note)
 
 

@@ -63,7 +63,7 @@ def _dem_difference(per_cell: tuple[Observed, Terrain]) -> Heights:
     kz, local = observed.kz, observed.kz * observed.geometry.stretch()
     variances = _phase_variance(observed.points, observed.looks)
     if terrain.known or observed.channels == 1:
-        ground, variance, _ = locate_ground(observed, terrain)
+        ground, variance, *_ = locate_ground(observed, terrain)
     else:
         ground = terrain.nearest(angle(observed.points[1]) / kz, kz)
         variance = variances[1] / kz**2
@@ -109,8 +109,9 @@ def _phase_amplitude(
         variance = variance_along(observed.points[1], shifts[1], observed.looks)
     variance += variance_along(volume, gradient, observed.looks)
     std = jnp.sqrt(jnp.fmin(variance, jnp.pi**2 / (3 * local**2)))
+    std, ground_std = (jnp.hypot(s, ground.unseen) for s in (std, jnp.sqrt(ground.variance)))
     return Heights(
-        {"height": (height, std), "ground_height": (ground.height, jnp.sqrt(ground.variance))},
+        {"height": (height, std), "ground_height": (ground.height, ground_std)},
         cell_status(observed, height, {Status.AMBIGUOUS: ground.ambiguous}),
     )
 

@@ -81,12 +81,14 @@ class Observed(eqx.Module):
     """Coherences `points` (channel, cell) with independent speckle, and the line through them.
 
     If `named`, the first point is the volume channel. `leaning` is that channel's offset from the
-    line's centre, and `scatter` the coherence region's width over that which speckle would give.
+    line's centre. `extent` and `scatter` are the points' squared spread along and across the line,
+    over that which speckle alone would give.
     """
 
     points: Split
     line: Line
     leaning: Split
+    extent: Float[Array, " cell"]
     scatter: Float[Array, " cell"]
     kz: Float[Array, " cell"]
     geometry: Geometry
@@ -111,19 +113,21 @@ def observe(cells: Cells, channels: Channels) -> Observed:
     if channels.named:
         points = channels.coherences(cells)
         line, scatter = Line.fit(points), jnp.ones_like(cells.looks)
-        leaning = points[0] - line.centre
+        leaning, freedom = points[0] - line.centre, 1
     else:
         whitening = Whitening.of(cells.covariance, 2)
         whitened, identity = materialise((whitening.pairs(cells.covariance), whitening.identity()))
         line, points, width = materialise(region_line(whitened[:, :, 0], identity))
         speckle = variance_along(points, line.normal(), cells.looks).mean(0)
         scatter = width / (speckle * (cells.channels**2 - 2))
-        leaning = channels.coherences(cells)[0] - line.centre
+        leaning, freedom = channels.coherences(cells)[0] - line.centre, cells.channels**2 - 1
         # A dead channel has no coherence, and so no say.
         leaning = Split(jnp.nan_to_num(leaning.re), jnp.nan_to_num(leaning.im))
+    spread = ((points - line.centre).dot(line.direction) ** 2).sum(0)
+    extent = spread / (freedom * variance_along(line.centre, line.direction, cells.looks))
     geometry, status = cells.geometry, cells.input_status()
     kz = pair_kz(cells.kz)[0]
     leaning = leaning * float(channels.telling)
     return Observed(
-        points, line, leaning, scatter, kz, geometry, cells.looks, status, channels.named
+        points, line, leaning, extent, scatter, kz, geometry, cells.looks, status, channels.named
     )

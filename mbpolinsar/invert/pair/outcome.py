@@ -54,10 +54,13 @@ def conclude(
     return CellFit(values, spreads, None, None, residual, status)  # type: ignore[arg-type]
 
 
-def doubted(fit: CellFit, ambiguous: Flag) -> CellFit:
-    """`fit` with AMBIGUOUS in those of the flagged cells that were good. NumPy stays NumPy."""
+def doubted(fit: CellFit, unseen: PerCell, ambiguous: Flag) -> CellFit:
+    """`fit` with the doubts about its terrain, as in `Ground`. NumPy arrays stay NumPy arrays."""
+    std = dict(fit.std)
+    for name in ("height", "ground_height"):
+        std[name] = (std[name] ** 2 + (std[name] > 0) * unseen**2) ** 0.5
     raised = (ambiguous & (fit.status == Status.GOOD)).astype(fit.status.dtype)
-    return fit._replace(status=fit.status + raised * int(Status.AMBIGUOUS))
+    return fit._replace(std=std, status=fit.status + raised * int(Status.AMBIGUOUS))
 
 
 def fit_variables(fit: CellFit, model: TwoLayer) -> dict[str, Variable]:

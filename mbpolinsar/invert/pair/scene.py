@@ -151,6 +151,7 @@ class Scene(NamedTuple):
         return Ground(
             self.median_terrain(ground.height, near),
             self.median(ground.variance, sparse) / near.gain(self.recipe),
+            self.median(ground.unseen, sparse),
             self.median(ground.ambiguous.astype(ground.height.dtype), sparse) > 0.5,
         ), True
 

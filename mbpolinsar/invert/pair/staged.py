@@ -82,9 +82,8 @@ def _last_stage(
             replace(observed, points=points), search, CERTAIN, height, precision
         )
     std = line_std(x, problem)
-    return doubted(
-        conclude(problem, terrain, x, std, residual, converged), ground.ambiguous
-    ), ratios
+    fit = conclude(problem, terrain, x, std, residual, converged)
+    return doubted(fit, ground.unseen, ground.ambiguous), ratios
 
 
 def _median(recipe: Recipe) -> Neighbourhood:

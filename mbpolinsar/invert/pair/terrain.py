@@ -7,6 +7,7 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float
 
+from mbpolinsar.invert.pair.canopy import inverse_sinc
 from mbpolinsar.invert.pair.observed import Observed
 from mbpolinsar.numerics.split import Real, Split, phasor, stack
 from mbpolinsar.signal.geometry import ambiguity_height
@@ -21,6 +22,9 @@ from mbpolinsar.signal.ground import (
 from mbpolinsar.signal.median import wrap
 
 PerCell = Float[Array, " cell"]
+
+_SHORTEST_LINE = 1.8  # `Observed.extent`; pure speckle stays under it in most cells
+UNSEEN_PHASE = 0.3  # rad; an `unseen` depth beyond this makes the ground ambiguous
 
 
 class Terrain(eqx.Module):
@@ -64,11 +68,25 @@ class Terrain(eqx.Module):
 
 
 class Ground(NamedTuple):
-    """Terrain height (m), its variance from speckle (m2), and whether it has a close rival."""
+    """Terrain height (m), its variance from speckle (m2), and whether it has a close rival.
+
+    `unseen` (m) is how far off it may be because no channel shows more ground than another.
+    """
 
     height: PerCell
     variance: PerCell
+    unseen: PerCell
     ambiguous: Bool[Array, " cell"]
+
+
+def uniform_lift(observed: Observed) -> PerCell:
+    """How far (m) the terrain would lie under the mean coherence if that were a uniform layer's."""
+    return inverse_sinc(jnp.sqrt(observed.line.centre.power())) / jnp.abs(observed.kz)
+
+
+def unseen_depth(observed: Observed) -> PerCell:
+    """`uniform_lift` where the line is no longer than speckle would make it, and else zero."""
+    return jnp.where(observed.extent < _SHORTEST_LINE, uniform_lift(observed), 0.0)
 
 
 def implausibility(observed: Observed, height: PerCell) -> PerCell:
@@ -95,13 +113,13 @@ def _crossing_variance(observed: Observed, ground: Split) -> PerCell:
 def locate_ground(observed: Observed, terrain: Terrain, strict: bool = False) -> Ground:
     """The likelier crossing, or if `strict` the one beyond the ground channel (Cloude eq. 30).
 
-    It is ambiguous if the odds for it are poor, or if speckle could move it by a radian or so.
+    It is ambiguous if the odds for it are poor, or if a tall canopy shows no line at all.
     """
     kz = observed.kz
     if terrain.known or observed.channels == 1:
         variance = jnp.zeros_like(kz) if terrain.known else 1 / terrain.precision
         height = jnp.where(jnp.isfinite(variance), terrain.centre, jnp.nan)
-        return Ground(height, variance, jnp.zeros(kz.shape, bool))
+        return Ground(height, variance, jnp.zeros_like(kz), jnp.zeros(kz.shape, bool))
     crossings = crossing_heights(observed, terrain)
     heights = terrain.settle(crossings, kz)
     variance = jax.vmap(lambda z: _crossing_variance(observed, phasor(kz * z)))(crossings)
@@ -113,4 +131,6 @@ def locate_ground(observed: Observed, terrain: Terrain, strict: bool = False) ->
         first = (observed.points[1] - observed.points[0]).dot(observed.line.direction) >= 0
     margin = jnp.where(first, cost[1] - cost[0], cost[0] - cost[1])
     height, variance = jnp.where(first, heights[0], heights[1]), jnp.where(first, *variance)
-    return Ground(height, variance, (margin < AMBIGUOUS_MARGIN) | (variance * kz**2 > 1))
+    unseen = unseen_depth(observed)
+    ambiguous = (margin < AMBIGUOUS_MARGIN) | (unseen * jnp.abs(kz) > UNSEEN_PHASE)
+    return Ground(height, variance, unseen, ambiguous)
