@@ -46,7 +46,7 @@ def draw_unit_circle(axes: Axes) -> None:
 
 def _matrices(cells: Cells) -> np.ndarray:
     matrix = unfold(cells.covariance)
-    return np.moveaxis(matrix.re + 1j * matrix.im, -1, 0)
+    return np.moveaxis(np.asarray(matrix.re + 1j * matrix.im), -1, 0)
 
 
 def _coherences(cells: Cells, pol: Sequence[str], names: Sequence[str]) -> np.ndarray:
@@ -67,7 +67,8 @@ def _draw_fit(axes: Axes, tile: Tile, recipe: Recipe, scene: Scene) -> str:
     found = {name: v.values[0] for name, v in THREE_STAGE.run(tile, recipe).variables.items()}
     if not np.isfinite(found["height"]):
         return "no fit: " + ADVICE[Status(found["status"])]
-    kz, geometry = scene.observed.kz[0], Geometry(*(v[0] for v in scene.observed.geometry))
+    kz = float(scene.observed.kz[0])
+    geometry = Geometry(scene.cells.incidence[0], scene.cells.slope[0])
     model = recipe_model(recipe)
     model = model.replace(**{name: found[name] for name in model.parameters()})
     step = _TICK / 10
@@ -89,7 +90,8 @@ def plot_coherence_region(stack: StackLike, azimuth: int, range: int, **settings
 
     `settings` are recipe keys, such as `window`, `pair` or `extinction`.
     """
-    whole = open_scene(stack, **{**settings, "stride": 1, "median": 1, "sublooks": None})
+    alone: dict[str, Any] = {"stride": 1, "median": 1, "sublooks": None}
+    whole = open_scene(stack, **settings | alone)
     if not (0 <= azimuth < whole.shape[0] and 0 <= range < whole.shape[1]):
         raise InputError(
             f"Sample ({azimuth}, {range}) is outside the image, whose last sample is "

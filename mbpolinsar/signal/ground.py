@@ -180,4 +180,5 @@ def line_fit_ground(
     penalty = ground_penalty(grounds, tops, line.centre, leaning, kz, looks)
     margin = penalty[1] - penalty[0]
     grounds, tops = select(margin >= 0, (grounds, tops), (grounds[::-1], tops[::-1]))
-    return GroundPhases(*angle(grounds), jnp.abs(margin) < AMBIGUOUS_MARGIN, tops[0].complex())
+    phase, alternative = angle(grounds)
+    return GroundPhases(phase, alternative, jnp.abs(margin) < AMBIGUOUS_MARGIN, tops[0].complex())

@@ -15,7 +15,7 @@ Image = Float[Array, "azimuth range"]
 
 def wrap(value: Real, period: Real = 2 * jnp.pi) -> Float[Array, "..."]:
     """`value` less the nearest multiple of `period`."""
-    return value - period * jnp.floor(jnp.asarray(value) / period + 0.5)
+    return value - jnp.floor(jnp.asarray(value) / period + 0.5) * period
 
 
 def _median(values: Float[Array, "neighbour cell"]) -> Float[Array, " cell"]:

@@ -87,7 +87,7 @@ def _quotients(matrix: Split, vectors: Split) -> Split:
 
 def _facing(matrix: Split, angle: Real) -> tuple[Float[Array, "n *cells"], Split]:
     """The eigenproblem of eq. 20; its first vector reaches furthest in the direction `angle`."""
-    return _descending(hermitian_part(matrix * phasor(-angle)))
+    return _descending(hermitian_part(matrix * phasor(angle).conj()))
 
 
 def _best_angle(matrix: Split, weights: tuple[float, float]) -> Float[Array, "*cells"]:

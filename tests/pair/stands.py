@@ -46,7 +46,7 @@ def speckled(covariance, looks, seed=0):
 
 
 def tile_of(covariance, kz, looks=100, pol=QUAD, incidence=INCIDENCE, slope=0.0, **maps):
-    """A tile of covariances shaped (azimuth, range, n, n); `kz` is a pair's, or a list per track."""
+    """A tile of covariances shaped (azimuth, range, n, n); `kz` is a pair's, or a list."""
     shape = covariance.shape[:2]
 
     def flat(value):
@@ -71,7 +71,7 @@ def run(method, tile, **settings):
 
 
 class Forest:
-    """24 x 24 stands of 3 to 40 m on terraces; kz is positive in one half, negative in the other."""
+    """24 x 24 stands of 3 to 40 m on terraces; kz is negative in one half."""
 
     shape = (24, 24)
 

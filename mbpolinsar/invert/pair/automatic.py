@@ -72,7 +72,7 @@ class Given(NamedTuple):
     precision: PerCell
     restraint: PerCell | None
 
-    def pose(self, model: TwoLayer, purity: Real) -> LineProblem:
+    def pose(self, model: TwoLayer, purity: float) -> LineProblem:
         observed = self.observed
         constraints = {**self.constraints, "ground_height": self.terrain.constraint(observed.kz)}
         search = pair_search(model, constraints, observed.kz, observed.geometry)
@@ -119,7 +119,8 @@ def _descend(cells: tuple[Given, PerCell], model: TwoLayer, pure: bool) -> Candi
     problem = given.pose(model, _ASSUMED_PURITY if pure else _LOOSE_PURITY)
     problem = problem.evenly_weighted()._replace(restraint=given.restraint)
     observed, search = given.observed, problem.search
-    kz, start = observed.kz, {"ground_height": height}
+    kz = observed.kz
+    start: dict[str, Real] = {"ground_height": height}
     if search.names != ("ground_height",):
         ground = phasor(kz * height)
         volume = observed.highest(ground)[0] * ground.conj()
@@ -221,7 +222,7 @@ def _with_neighbours(
 
 
 def _neighbourhood(recipe: Recipe) -> Neighbourhood:
-    """The cells up to one and a half windows away, a third of a window apart; or the recipe's median."""
+    """Cells within one and a half windows, a third of a window apart; or the recipe's median."""
     if recipe.median is not None:
         return Neighbourhood.square(recipe.median)
     cells = [window / stride for window, stride in zip(recipe.window, recipe.stride, strict=True)]

@@ -114,11 +114,11 @@ def _widest_sublook(
     average = compiled(_averaged, ("window", "stride"))
     wanted = np.isfinite(full.covariance[0, 0]).reshape(tile.shape)
     for number, images in enumerate(sublooks):
-        covariance = np.asarray(average(images, wanted, window=recipe.window, stride=recipe.stride))
+        covariance = average(images, wanted, window=recipe.window, stride=recipe.stride)
         cells = two_tracks(tile.cells._replace(covariance=covariance), tracks)
         separation = map_cells(_separation, (cells, np.trace(full.covariance)), channels=channels)
         wider = separation > widest
-        best = best._replace(covariance=np.where(wider, cells.covariance, best.covariance))
+        np.copyto(np.asarray(best.covariance), cells.covariance, where=wider)
         chosen[wider], widest[wider] = number, separation[wider]
     return best, chosen
 

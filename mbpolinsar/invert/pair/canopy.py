@@ -15,9 +15,9 @@ from mbpolinsar.numerics.split import Split, polynomial, stack
 from mbpolinsar.signal.geometry import ambiguity_height
 from mbpolinsar.solve import Quadratic, Solution, implicit_solution, minimise, sum_of_squares
 from mbpolinsar.solve.levenberg import Objective, Point
-from mbpolinsar.solve.starts import best_starts, unit_grid
+from mbpolinsar.solve.starts import best_starts, pick, unit_grid
 
-NEGLIGIBLE_MISFIT = 1e-12  # half a squared distance between coherences
+_NEGLIGIBLE_MISFIT = 1e-12  # half a squared distance between coherences
 
 
 def pair_search(
@@ -98,23 +98,30 @@ def _magnitude_gap(x: Point, target: Target) -> Float[Array, "1 cell"]:
     return (jnp.sqrt(modelled * (1 - measured)) - jnp.sqrt(measured * (1 - modelled)))[None]
 
 
-def _solve(objective: Objective, target: Target, start: Point) -> Solution:
+def _solve(
+    objective: Objective, target: Target, starts: Float[Array, "parameter start cell"]
+) -> Solution:
     bounds = target.search.lower, target.search.upper
-    best = minimise(objective, target, start, *bounds, absolute_tolerance=NEGLIGIBLE_MISFIT)
+    found = minimise(objective, target, starts, *bounds, absolute_tolerance=_NEGLIGIBLE_MISFIT)
+    best = pick(found, jnp.where(found.cost[-1] < found.cost[0], len(found.cost) - 1, 0))
     x = implicit_solution(objective, target, best.x, *bounds)
     return best._replace(x=jnp.where(jnp.isfinite(best.cost), x, jnp.nan))
 
 
 def match_coherence(target: Target) -> Solution:
     """The canopy whose coherence is closest in the complex plane (eq. 33 and 35)."""
-    return _solve(_distance, target, target.start())
+    # The tallest clear canopy, whose coherence is zero, has a basin too small for the grid.
+    corner = target.search.point({"height": jnp.inf, "extinction": 0.0})
+    starts = jnp.stack([target.start(), corner], 1)
+    gaps = (target.modelled(starts) - target.coherence).power()
+    return _solve(_distance, target, jnp.where(gaps > gaps[0], jnp.nan, starts))
 
 
 def match_magnitude(target: Target) -> Solution:
     """The height whose coherence has the measured magnitude (eq. 36)."""
     uniform = inverse_sinc(jnp.sqrt(target.coherence.power()))
     height = 2 * uniform / jnp.abs(target.kz * target.geometry.stretch())
-    return _solve(sum_of_squares(_magnitude_gap), target, height[None])
+    return _solve(sum_of_squares(_magnitude_gap), target, height[None, None])
 
 
 def _inverse_sinc_series() -> list[float]:

@@ -97,7 +97,7 @@ def phase_amplitude_height(
 def _invert(
     model: TwoLayer, constraints: Constraints, volume: Split, kz: Real, geometry: Geometry
 ) -> dict[str, Array]:
-    def kernel(cell: tuple) -> dict[str, Array]:
+    def kernel(cell: tuple) -> dict[str, Real]:
         model, constraints, volume, kz, geometry = cell
         target = Target.of(volume, model, constraints, kz, geometry)
         x = match_coherence(target).x

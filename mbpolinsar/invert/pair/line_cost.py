@@ -86,9 +86,11 @@ class Placed(NamedTuple):
 
 def _priors(model: TwoLayer, problem: LineProblem) -> tuple[Point, Point]:
     """Each free parameter's distance from what is expected of it, and the precision of that."""
-    priors = {"ground_height": (model.ground_height - problem.anchor, problem.precision)}
+    priors: dict[str, tuple[PerCell, PerCell]] = {
+        "ground_height": (model.ground_height - problem.anchor, problem.precision)
+    }
     if problem.restraint is not None:
-        excess = model.values()["extinction"] - model.parameters()["extinction"].upper
+        excess = jnp.asarray(model.values()["extinction"]) - model.parameters()["extinction"].upper
         priors["extinction"] = excess, problem.restraint * (excess > 0)
     zero = jnp.zeros_like(problem.anchor)
     return stack([priors.get(name, (zero, zero)) for name in problem.search.names])

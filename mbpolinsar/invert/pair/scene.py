@@ -6,12 +6,12 @@ from typing import NamedTuple
 
 import jax
 import numpy as np
-from jaxtyping import Bool, Float
+from jaxtyping import Bool
 
 from mbpolinsar.errors import InputError
 from mbpolinsar.invert.pair.baseline import pair_cells, sublook_margin
 from mbpolinsar.invert.pair.observed import Channels, Observed, observe
-from mbpolinsar.invert.pair.terrain import Ground, Terrain, locate_ground
+from mbpolinsar.invert.pair.terrain import Ground, PerCell, Terrain, locate_ground
 from mbpolinsar.invert.search import Constraints, tile_constraints
 from mbpolinsar.invert.status import Status
 from mbpolinsar.invert.tile import Cells, Estimate, Method, Tile, Variable
@@ -19,8 +19,6 @@ from mbpolinsar.numerics.batches import compiled, in_lanes, map_cells
 from mbpolinsar.numerics.split import Real
 from mbpolinsar.recipe import Recipe
 from mbpolinsar.signal.median import sliding_median
-
-Values = Float[np.ndarray, " cell"]
 
 
 class Neighbourhood(NamedTuple):
@@ -91,7 +89,7 @@ class Scene(NamedTuple):
         cells, choices = pair_cells(tile, recipe, channels)
         constraints = tile_constraints(tile, recipe)
         terrain = _terrain(tile, recipe, constraints.pop("ground_height", None))
-        present = (tile.cells.looks > 0).reshape(tile.shape)
+        present = (np.asarray(tile.cells.looks) > 0).reshape(tile.shape)
         if not present.all():
             cells, terrain, constraints = jax.tree.map(
                 lambda values: np.compress(present.ravel(), values, -1),
@@ -121,19 +119,21 @@ class Scene(NamedTuple):
             )
 
     def spread(self, values: np.ndarray, fill: float = np.nan) -> np.ndarray:
-        """Values of the present cells on the tile's two axes."""
+        """PerCell of the present cells on the tile's two axes."""
         whole = np.full((*values.shape[:-1], *self.present.shape), fill, values.dtype)
         whole[..., self.present] = values
         return whole
 
-    def median(self, values: Values, near: Neighbourhood, period: Values | None = None) -> Values:
+    def median(
+        self, values: PerCell, near: Neighbourhood, period: PerCell | None = None
+    ) -> PerCell:
         """`sliding_median` over the usable cells."""
         usable = self.spread(np.where(self.observed.status == Status.GOOD, values, np.nan))
         periods = None if period is None else self.spread(period)
         run = compiled(sliding_median, ("reach", "step"))
         return np.asarray(run(usable, periods, reach=near.reach, step=near.step))[self.present]
 
-    def median_terrain(self, height: Values, near: Neighbourhood) -> Values:
+    def median_terrain(self, height: PerCell, near: Neighbourhood) -> PerCell:
         """The median terrain height (m), taken about what is known of it so that relief stays."""
         with np.errstate(divide="ignore"):
             period = 2 * np.pi / np.abs(self.observed.kz)
@@ -146,7 +146,7 @@ class Scene(NamedTuple):
         ground = map_cells(_locate, (self.observed, self.terrain), strict=strict)
         if near.halo == (0, 0) or self.terrain.known or self.observed.channels == 1:
             return ground, False
-        step = tuple(math.ceil(cells / 3) or 1 for cells in near.halo)
+        step = math.ceil(near.halo[0] / 3) or 1, math.ceil(near.halo[1] / 3) or 1
         sparse = Neighbourhood((near.halo[0] // step[0], near.halo[1] // step[1]), step)
         return Ground(
             self.median_terrain(ground.height, near),

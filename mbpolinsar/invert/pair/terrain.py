@@ -1,6 +1,6 @@
 """Stages one and two: the terrain height under a line of coherences, and what is known of it."""
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import equinox as eqx
 import jax
@@ -21,7 +21,8 @@ from mbpolinsar.signal.ground import (
 )
 from mbpolinsar.signal.median import wrap
 
-PerCell = Float[Array, " cell"]
+# A JAX array in a kernel, and a NumPy array between kernels.
+PerCell = Float[Any, " cell"]
 
 _SHORTEST_LINE = 1.8  # `Observed.extent`; pure speckle stays under it in most cells
 UNSEEN_PHASE = 0.3  # rad; an `unseen` depth beyond this makes the ground ambiguous
@@ -56,7 +57,9 @@ class Terrain(eqx.Module):
         if self.known:
             return jnp.broadcast_to(self.centre, height.shape)
         nearest = self.nearest(height, kz)
-        return nearest if self.slack is None else jnp.clip(nearest, *self.constraint(kz))
+        if self.slack is None:
+            return nearest
+        return jnp.clip(nearest, self.centre - self.slack, self.centre + self.slack)
 
     def constraint(self, kz: PerCell) -> Real | tuple[Real, Real]:
         """As `Search` takes it. Without slack, the bounds leave room to cross the wrap."""
@@ -76,7 +79,7 @@ class Ground(NamedTuple):
     height: PerCell
     variance: PerCell
     unseen: PerCell
-    ambiguous: Bool[Array, " cell"]
+    ambiguous: Bool[Any, " cell"]
 
 
 def uniform_lift(observed: Observed) -> PerCell:
@@ -130,7 +133,7 @@ def locate_ground(observed: Observed, terrain: Terrain, strict: bool = False) ->
     if strict:
         first = (observed.points[1] - observed.points[0]).dot(observed.line.direction) >= 0
     margin = jnp.where(first, cost[1] - cost[0], cost[0] - cost[1])
-    height, variance = jnp.where(first, heights[0], heights[1]), jnp.where(first, *variance)
+    height, variance = (jnp.where(first, both[0], both[1]) for both in (heights, variance))
     unseen = unseen_depth(observed)
     ambiguous = (margin < AMBIGUOUS_MARGIN) | (unseen * jnp.abs(kz) > UNSEEN_PHASE)
     return Ground(height, variance, unseen, ambiguous)
