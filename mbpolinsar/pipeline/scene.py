@@ -98,10 +98,11 @@ class Scene:
 def open_scene(stack: StackLike, recipe: RecipeLike = None, **settings: Any) -> Scene:
     """Check a stack (or the path of one) and settings as `fit` does, and estimate its looks."""
     given = merged_settings(recipe, settings)
-    stack = open_stack(stack) if isinstance(stack, str | PathLike) else normalise_stack(stack)
-    stack, recipe, grid = resolve(stack, given)
+    opened = open_stack(stack) if isinstance(stack, str | PathLike) else normalise_stack(stack)
+    stack, recipe, grid = resolve(opened, given)
     if recipe.flip_kz:
         stack = flip_kz(stack)
+    stack.set_close(opened.close)
     pol = tuple(map(str, stack["pol"].values))
     weight = float(grid.window[0] * grid.window[1])
     if "slc" in stack:
