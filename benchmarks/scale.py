@@ -69,7 +69,7 @@ def run(quick: bool) -> dict[str, Any]:
         large = write_stack(Path(name, "large.nc"), (10 * rows, columns))
         figures = {
             "first_run": measure(small, *flags),
-            "startup": measure(small, *flags, "--stride", "256x256"),
+            "startup": measure(write_stack(Path(name, "tiny.nc"), (1, 1)), *flags),
             "scene": measure(small, *flags),
             "ten_scenes": measure(large, *flags),
             "ten_scenes_in_1_gib": measure(large, *flags, "--memory", "1GiB"),
