@@ -9,6 +9,7 @@ __getattr__, __dir__, __all__ = lazy_loader.attach(
     __name__,
     submodules=[
         "compare",
+        "diagnosis",
         "invert",
         "io",
         "models",
@@ -16,6 +17,7 @@ __getattr__, __dir__, __all__ = lazy_loader.attach(
         "signal",
         "simulate",
         "solve",
+        "stack",
         "sweep",
     ],
     submod_attrs={

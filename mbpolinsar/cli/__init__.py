@@ -4,24 +4,25 @@ Command modules import JAX and xarray inside their functions, so that `--help` a
 """
 
 import sys
-from importlib import import_module
-from importlib.util import find_spec
 from typing import Annotated
 
 import typer
 
 from mbpolinsar import __version__
+from mbpolinsar.cli import compare, demo, export, fit, import_, info, plot, simulate, sweep
 from mbpolinsar.errors import InputError
 
 app = typer.Typer(no_args_is_help=True, add_completion=False, pretty_exceptions_enable=False)
 
-for _name in ("demo", "simulate", "import_", "info", "fit", "sweep", "plot", "export", "compare"):
-    if find_spec(f"mbpolinsar.cli.{_name}"):
-        _command = import_module(f"mbpolinsar.cli.{_name}").command
-        if isinstance(_command, typer.Typer):
-            app.add_typer(_command, name=_name.rstrip("_"))
-        else:
-            app.command(_name.rstrip("_"))(_command)
+app.command("demo")(demo.command)
+app.command("simulate")(simulate.command)
+app.add_typer(import_.command, name="import")
+app.command("info")(info.command)
+app.command("fit")(fit.command)
+app.command("sweep")(sweep.command)
+app.command("plot")(plot.command)
+app.command("export")(export.command)
+app.command("compare")(compare.command)
 
 
 def _print_version(wanted: bool) -> None:

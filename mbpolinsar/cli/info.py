@@ -24,6 +24,12 @@ def command(
     from mbpolinsar.stack import normalise_stack
 
     with open_dataset(path) as dataset:
+        if dataset.attrs.get("method") == "sweep":
+            from mbpolinsar.sweep.result import summarise
+            from mbpolinsar.sweep.table import sweep_table
+
+            print_json(summarise(dataset)) if as_json else typer.echo(sweep_table(dataset))
+            return
         if "status" in dataset and "method" in dataset.attrs:
             if as_json:
                 settings = {key: dataset.attrs[key] for key in ("method", "window", "stride")}

@@ -9,7 +9,7 @@ __getattr__, __dir__, __all__ = lazy_loader.attach(
         "arrays": ["fit_covariance"],
         "cell_fit": ["CellFit"],
         "design": ["cramer_rao"],
-        "scene": ["fit_scene"],
+        "scene": ["SceneFit", "fit_scene"],
         "separation": ["ground_to_volume_matrix", "separate_by_coherences", "separate_by_ratio"],
         "status": ["Status"],
     },

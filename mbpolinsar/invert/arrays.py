@@ -26,14 +26,14 @@ def fit_covariance(
 ) -> CellFit:
     """Fit `model` (RVoG by default) to each covariance, by eq. 25 or by the Wishart `likelihood`.
 
-    The matrices are indexed track * pol + channel. kz is in rad/m, angles are in radians and `looks`
+    The matrices are indexed track * pol + channel. kz is in rad/m, angles in radians and `looks`
     are independent looks. In `parameters` a value fixes a parameter and a pair bounds it.
     `t_ground` and `t_volume` come back as (*cells, pol, pol), in the basis of the input.
 
     The estimates are differentiable in the data, kz, the geometry, fixed values and bounds, by the
     implicit function theorem at the minimum.
     """
-    model = model if isinstance(model, TwoLayer) else TwoLayer(*([model] if model else []))
+    model = TwoLayer(model) if isinstance(model, Profile) else model or TwoLayer()
     cells, constraints, grid = flatten_grid(
         covariance, kz, incidence, slope, looks, parameters or {}
     )

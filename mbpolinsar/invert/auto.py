@@ -1,8 +1,10 @@
 """The `auto` method: the likelihood fit, with what the neighbours know as priors.
 
-Height is never borrowed. Terrain, extinction and decorrelation are, through heavy-tailed priors that
-a cell's own data overrule when they clearly disagree, as across a step in the terrain.
+Height is never borrowed. Terrain, extinction and decorrelation are, through heavy-tailed priors
+that a cell's own data overrule when they clearly disagree, as across a step in the terrain.
 """
+
+from typing import Any
 
 import jax
 import numpy as np
@@ -54,12 +56,12 @@ def _run(tile: Tile, recipe: Recipe) -> Estimate:
             _believe(beliefs, row, cells, guess.value, guess.variance)
 
     notes = assumptions(tile, constraints, model)
-    slope = np.array(tile.cells.slope)
+    slope: Any = np.array(tile.cells.slope)
     if tile.ground_spacing is not None:
         terrain = np.where(_usable(first), first.values["ground_height"], np.nan)
         rise = lattice.predict(terrain, terrain * 0, cells, sloping=True).range_step
         slope[cells] = slope_from_terrain(
-            rise / tile.ground_spacing[cells], tile.cells.incidence[cells]
+            rise / tile.ground_spacing[cells], np.asarray(tile.cells.incidence)[cells]
         )
         notes["slope"] = "range slope estimated from the terrain; add `range_slope` to override it"
     per_cell = tile.cells._replace(slope=slope), constraints, beliefs

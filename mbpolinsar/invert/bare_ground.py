@@ -12,12 +12,13 @@ from jaxtyping import Array, Bool, Float
 
 from mbpolinsar.invert.canonical import Canonical
 from mbpolinsar.invert.coherence_cost import Problem, layers
+from mbpolinsar.invert.speckle import speckle_residual
 from mbpolinsar.invert.start_search import terrain_nodes, terrain_range
 from mbpolinsar.numerics.batches import materialise, total
 from mbpolinsar.numerics.split import Split, phasor
 
 _LEAST_COHERENCE = 0.75  # of the best channel; below it a phase says little about the ground
-_THICKEST = 0.8  # m RMS: the spread of heights within a range cell of an unfiltered surface
+_MOST_BLUR = 0.35, 0.8**2 / 2  # a (m) and b (m^2) of `_blur`: 3 m resolution at 45 deg; 0.8 m RMS
 _SIGNIFICANCE = 10.0  # drop in chi-square that a canopy must bring to be believed
 
 
@@ -27,15 +28,24 @@ class BareGround(NamedTuple):
     terrain: Float[Array, " cell"]
     cost: Float[Array, " cell"]
     coherence: Float[Array, " cell"]
+    blur_speckle: Float[Array, " cell"]
 
     def explains(
-        self, canopy_cost: Float[Array, " cell"], tracks: int, channels: int
+        self,
+        canopy_cost: Float[Array, " cell"],
+        tracks: int,
+        channels: int,
+        looks: Float[Array, " cell"],
     ) -> Bool[Array, " cell"]:
-        """Whether the fit with a canopy is not significantly better (an F-test)."""
-        margin = _SIGNIFICANCE / ((tracks - 1) * channels**2)
-        return (self.cost <= canopy_cost * (1 + margin) + 1e-8) & (
-            self.coherence > _LEAST_COHERENCE
-        )
+        """Whether the fit with a canopy is not significantly better.
+
+        Against noise this is an F-test. On a thick surface, speckle also moves each channel's phase
+        centre up or down, and a thin canopy absorbs the cost that this leaves. On sloping terrain
+        that averages `blur_speckle / looks`, twice as much as for Gaussian data.
+        """
+        margin = canopy_cost * _SIGNIFICANCE / ((tracks - 1) * channels**2)
+        margin += 1.6 * self.blur_speckle / looks + 1e-8
+        return (self.cost <= canopy_cost + margin) & (self.coherence > _LEAST_COHERENCE)
 
     def spreads(
         self, kz: Float[Array, "track cell"], looks: Float[Array, " cell"]
@@ -86,15 +96,27 @@ def fit_bare_ground(problem: Problem) -> BareGround:
     ground = materialise(phasor(data.kz * terrain) * surface * blur)
     level = total(aligned * blur, 1) / total(ground.power())
     misfit = data.pairs - ground * level[:, None]
-    return BareGround(terrain, total(total(misfit.power(), 1)) / 2, level[data.diagonal].max(0))
+    speckle = speckle_residual(jnp.broadcast_to(blur**2, channels.pairs.shape))
+    cost = total(total(misfit.power(), 1)) / 2
+    return BareGround(terrain, cost, level[data.diagonal].max(0), speckle)
 
 
 def _blur(
     coherences: Float[Array, "channel pair cell"], kz: Float[Array, "pair cell"]
 ) -> Float[Array, "pair cell"]:
-    """The loss exp(-(kz w)^2 / 2), common to all channels, from a surface's RMS thickness w."""
+    """The loss of coherence with baseline that a surface shows in all channels alike.
+
+    It is exp(-a |kz|) for a rectangular range spectrum, and exp(-b kz^2) for a tapered one or for
+    rough terrain. The better of the two is found by regression, beside a constant for noise.
+    """
     weight = jnp.clip(total(coherences, 1) / len(kz), 0.0, 1.0) ** 8
-    loss = -2 * jnp.log(jnp.maximum(total(coherences * weight[:, None]), 1e-6))
-    lever = kz**2 - total(kz**2) / len(kz)
-    square = total(loss * lever) / (total(lever**2) + 1e-12)
-    return jnp.exp(-0.5 * kz**2 * jnp.clip(square, 0.0, _THICKEST**2))
+    loss = materialise(-jnp.log(jnp.maximum(total(coherences * weight[:, None]), 1e-6)))
+    shapes = materialise(jnp.stack([jnp.abs(kz), kz**2], 1))
+    lever = materialise(shapes - total(shapes) / len(kz))
+    along, size = total(loss[:, None] * lever), total(lever**2) + 1e-12
+    rates = jnp.clip(along / size, 0.0, jnp.array(_MOST_BLUR, kz.dtype)[:, None])
+    explained = rates * (2 * along - rates * size)
+    exponents = rates * shapes
+    return materialise(
+        jnp.exp(-jnp.where(explained[0] > explained[1], exponents[:, 0], exponents[:, 1]))
+    )

@@ -30,8 +30,6 @@ from mbpolinsar.solve.descent import descend
 from mbpolinsar.solve.levenberg import Point, Quadratic, held_at_bound
 from mbpolinsar.solve.uncertainty import parameter_covariance
 
-__all__ = ["PhaseErrors", "estimate_phase_errors"]
-
 _FEWEST_CELLS = 20
 _MOST_ROUNDS = 15
 _SETTLED = 1e-3  # rad

@@ -94,7 +94,7 @@ def matrix_of(components: Float[Array, "component cell"]) -> Split:
 
 
 def track_matrix(pairs: Split, own: Float[Array, "*batch"] | float) -> Split:
-    """The Hermitian (track, track, ...) matrix with `pairs` (pair, ...) above a diagonal of `own`."""
+    """The Hermitian (track, track, ...) matrix with `pairs` above a diagonal of `own`."""
     tracks = round((1 + (1 + 8 * pairs.shape[0]) ** 0.5) / 2)
     first, second = track_pairs(tracks)
     index = np.zeros((tracks, tracks), int)
@@ -117,7 +117,7 @@ def _hermitian_parts(matrix: Split) -> Split:
 
 
 def _basis(pairs: Split, identity: Float[Array, "component cell"]) -> Split:
-    """Eigenvectors of the matrix that best explains how all the pairs depart from a multiple of I."""
+    """Eigenvectors of the matrix that best explains how the pairs depart from multiples of I."""
     along = (pairs * identity[:, None]).sum(0) / (identity * identity).sum(0)
     spread = materialise(pairs - along[None] * identity[:, None])
     strength = Split(total(spread.re**2), total(spread.im**2))

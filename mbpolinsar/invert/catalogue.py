@@ -9,6 +9,7 @@ PROFILES: dict[str, type[models.Profile]] = {
     "exponential": models.Exponential,
     "offset-canopy": models.OffsetCanopy,
     "gaussian": models.Gaussian,
+    "tapered-crown": models.TaperedCrown,
     "legendre": models.Legendre,
     "tabulated": models.Tabulated,
 }

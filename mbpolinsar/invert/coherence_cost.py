@@ -90,7 +90,7 @@ def _best_volume(
 
 
 def _along(vectors: Split, separation: Split) -> Float[Array, "... cell"]:
-    """The multiple of `separation` (pair, cell) that is closest to each vector (..., pair, cell)."""
+    """The multiple of `separation` (pair, cell) closest to each vector (..., pair, cell)."""
     return total(vectors.dot(separation), -2) / (total(separation.power()) + TINY_SEPARATION)
 
 

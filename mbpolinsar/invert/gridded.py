@@ -48,7 +48,7 @@ def flatten_grid(
             "(track * pol, track * pol) and (track,), for two or more tracks and 1 to 3 channels."
         )
 
-    def flat(values: ArrayLike, *own: int) -> np.ndarray:
+    def flat(values: ArrayLike, *own: int) -> Any:
         try:
             spread = xp.broadcast_to(xp.asarray(values, dtype), (*grid, *own))
         except ValueError:

@@ -1,7 +1,7 @@
 """The `likelihood` method: the two-layer model by maximum Wishart likelihood, cell by cell."""
 
 import dataclasses
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -38,19 +38,17 @@ _TOLERANCE = 0.003  # of the log-likelihood: within a tenth of a standard deviat
 class Beliefs(NamedTuple):
     """What is known of a cell beforehand: priors on the free parameters, in their order.
 
-    `dispersion` is the factor by which the model is expected to miss the data; it divides the looks.
+    `dispersion` is the factor by which the model is expected to miss the data. It divides looks.
     """
 
     prior: Prior
     dispersion: Float[Array, " cell"]
 
     @staticmethod
-    def none(parameters: int, like: Float[np.ndarray, " cell"]) -> "Beliefs":
+    def none(parameters: int, like: Float[Array, " cell"]) -> "Beliefs":
         """No priors, in writeable host arrays."""
-        zeros = np.zeros((parameters, *like.shape), like.dtype)
-        return Beliefs(
-            Prior(zeros, zeros.copy(), zeros + NORMAL_FREEDOM), np.ones(like.shape, like.dtype)
-        )
+        zeros: Any = np.zeros((parameters, *like.shape), like.dtype)
+        return Beliefs(Prior(zeros, zeros.copy(), zeros + NORMAL_FREEDOM), zeros[0] + 1)
 
 
 def fit_likelihood(
@@ -124,7 +122,7 @@ def _without_free_decorrelation(
 def _starts(
     problem: Problem, rough_problem: Problem, rough: Minimum, prior: Prior
 ) -> Float[Array, "unknown 2 cell"]:
-    """Equation 25's solution and, where it disagrees with the prior, the same canopy top above that."""
+    """Eq. 25's solution and, if its terrain is not the prior's, the same canopy top on that."""
     problem, rough, prior = jax.lax.stop_gradient((problem.channels(), rough, prior))
     search, data = problem.search, problem.data
     values = dict(zip(rough_problem.search.names, rough.x, strict=True))
@@ -132,7 +130,7 @@ def _starts(
         # The model's value is meant for a channel of mean power, and could swamp a weak one.
         values["noise"] = search.model.noise_share() / jnp.maximum(data.white_noise.max(0), 1.0)
     own = search.point(values)
-    other, differs = own, False
+    other, differs = own, jnp.zeros(own.shape[1:], bool)
     if "ground_height" in search.names:
         row = search.names.index("ground_height")
         drop = own[row] - prior.centre[row]

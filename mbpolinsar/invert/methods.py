@@ -4,7 +4,8 @@ from mbpolinsar.errors import InputError, unknown_name
 from mbpolinsar.invert.auto import AUTO
 from mbpolinsar.invert.likelihood import LIKELIHOOD
 from mbpolinsar.invert.ovog import OVOG
-from mbpolinsar.invert.pair import PAIR_AUTO, PAIR_METHODS
+from mbpolinsar.invert.pair import PAIR_METHODS
+from mbpolinsar.invert.pair.automatic import PAIR_AUTO
 from mbpolinsar.invert.tile import Method
 from mbpolinsar.invert.two_layer import TWO_LAYER
 from mbpolinsar.recipe import Recipe
@@ -28,11 +29,12 @@ def method_named(name: str) -> Method:
 def method_for(recipe: Recipe, tracks: int) -> Method:
     """The method that a recipe asks for; `auto` has its own way with a single baseline."""
     method = method_named(recipe.method)
-    if method is AUTO and (tracks == 2 or recipe.pair is not None):
+    pair_keys = [key for key in ("pair", "sublooks") if getattr(recipe, key) is not None]
+    if method is AUTO and (tracks == 2 or pair_keys):
         return PAIR_AUTO
-    if recipe.pair is not None and method in (TWO_LAYER, LIKELIHOOD, OVOG):
+    if pair_keys and method in (TWO_LAYER, LIKELIHOOD, OVOG):
         raise InputError(
-            f"The method '{recipe.method}' fits all tracks, so `pair` would be ignored. "
+            f"The method '{recipe.method}' fits all tracks, so `{pair_keys[0]}` would be ignored. "
             "Leave it out, or use `auto` or a single-baseline method."
         )
     return method

@@ -69,12 +69,12 @@ class Lattice:
     def typical(self, values: Nodes, cells: Int[np.ndarray, " cell"]) -> Float[np.ndarray, " cell"]:
         """The median over each cell's neighbourhood."""
         median = _median(self._around(values))
-        return sum(weight * median[node] for weight, node, _ in self._corners(cells))
+        return np.sum([weight * median[node] for weight, node, _ in self._corners(cells)], 0)
 
     def predict(
         self, values: Nodes, std: Nodes, cells: Int[np.ndarray, " cell"], sloping: bool
     ) -> Prediction:
-        """Predict `cells` from the nodes' `values` (NaN where unknown), by a level or by a plane."""
+        """Predict `cells` from the nodes' `values` (NaN where unknown), by a level or a plane."""
         around, offsets = self._around(values), self._offsets()
         tilt = np.zeros((2, *values.shape))
         if sloping:
@@ -127,7 +127,7 @@ class Lattice:
     def _corners(
         self, cells: Int[np.ndarray, " cell"]
     ) -> list[tuple[np.ndarray, tuple, np.ndarray]]:
-        """For bilinear interpolation: each corner's weight, its node, and the cell's offset from it."""
+        """Each corner's bilinear weight, its node, and the cell's offset from that node."""
         spacing = lattice_spacing(self.recipe)[:, None]
         before, rest = np.divmod(
             np.stack(np.divmod(cells, self.shape[1])) - self._first[:, None], spacing

@@ -25,8 +25,6 @@ from mbpolinsar.solve.descent import Descent, descend
 from mbpolinsar.solve.levenberg import Point
 from mbpolinsar.solve.uncertainty import parameter_covariance
 
-__all__ = ["SceneFit", "fit_scene"]
-
 Maps = dict[str, Float[Array, "..."]]
 Penalty = Callable[[Maps], Float[Array, ""]]
 

@@ -31,7 +31,7 @@ def ground_to_volume_matrix(pi: Matrix, ground: Coherence, volume: Coherence) ->
 
 
 def separate_by_ratio(ratio: Matrix) -> tuple[Matrix, Matrix]:
-    """(T_gn, T_vn) from M: T_vn = (M + I)^-1 (eq. 19), and the rest (eq. 20, also for singular M)."""
+    """(T_gn, T_vn) from M: T_vn = (M + I)^-1 (eq. 19), T_gn the rest (eq. 20 for any M)."""
     eye = jnp.eye(ratio.shape[-1])
     t_volume = jnp.linalg.inv(ratio + eye)
     return eye - t_volume, t_volume

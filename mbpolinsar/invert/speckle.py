@@ -15,9 +15,9 @@ def gradient_covariance(
 ) -> Float[Array, "parameter parameter cell"]:
     """Covariance of the cost's gradient, from each canonical channel's Wishart statistics.
 
-    `jacobian` is (parameter, channel, pair, cell) and `coherences` (channel, pair, cell). A gradient
-    is sum tr(A dC) over channels, and cov(tr(A dC), tr(B dC)) = tr(A C B C) / looks. A's diagonal
-    accounts for normalising each track by its own sample power.
+    `jacobian` is (parameter, channel, pair, cell) and `coherences` (channel, pair, cell). A
+    gradient is sum tr(A dC) over channels, and cov(tr(A dC), tr(B dC)) = tr(A C B C) / looks.
+    A's diagonal accounts for normalising each track by its own sample power.
     """
     sample = materialise(track_matrix(coherences.transpose(1, 0, 2), 1.0))[:, :, None]
     weight = materialise(track_matrix(jacobian.transpose(2, 0, 1, 3) * 0.5, 0.0))
@@ -28,17 +28,22 @@ def gradient_covariance(
     return total(total(traces, 0), 2) / looks
 
 
+def speckle_residual(squared: Float[Array, "channel pair cell"]) -> Float[Array, " cell"]:
+    """The sum of squares that one look's speckle leaves in the whitened pairs.
+
+    Element (k, l) has variance 1 - 3/4 (c_k + c_l) + c_k c_l / 2, where c is a canonical channel's
+    `squared` coherence.
+    """
+    missing = len(squared) - total(squared)
+    return jnp.maximum(total(missing * (len(squared) + missing)) / 2, 0.0)
+
+
 def poor_fit(
     cost: Float[Array, " cell"], data: Canonical, looks: Float[Array, " cell"]
 ) -> Bool[Array, " cell"]:
-    """Whether a `coherence_cost` is well above what speckle alone would leave, or nothing is coherent.
-
-    Element (k, l) of a whitened pair has variance (1 - 3/4 (c_k + c_l) + c_k c_l / 2) / looks,
-    where c is a canonical channel's squared coherence.
-    """
-    channels = data.channels().pairs.power()
-    count, power = len(channels), total(channels)
-    expected = total(count**2 - 1.5 * count * power + power**2 / 2) / looks
-    tolerated = 2 * jnp.maximum(expected, 0.0) + count * len(data.kz) * _TOLERATED_MISFIT**2
-    incoherent = total(power) * looks < count * (3 * len(data.kz) + count)
+    """Whether a `coherence_cost` is well above what speckle would leave, or nothing is coherent."""
+    squared = data.channels().pairs.power()
+    channels, pairs = squared.shape[:2]
+    tolerated = 2 * speckle_residual(squared) / looks + channels * pairs * _TOLERATED_MISFIT**2
+    incoherent = total(total(squared)) * looks < channels * (3 * pairs + channels)
     return (2 * cost > tolerated) | incoherent

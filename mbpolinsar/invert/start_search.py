@@ -12,7 +12,7 @@ from jaxtyping import Array, Float
 
 from mbpolinsar.invert.coherence_cost import TINY_SEPARATION, Problem, layers, physical_volume
 from mbpolinsar.numerics.batches import materialise, total
-from mbpolinsar.numerics.split import phasor, select, stack
+from mbpolinsar.numerics.split import phasor
 from mbpolinsar.solve.starts import unit_grid
 
 _TERRAIN_PHASE_STEP = 1.5  # rad between terrain nodes, on the longest baseline

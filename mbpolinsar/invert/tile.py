@@ -48,7 +48,7 @@ class Cells(NamedTuple):
     def input_status(self) -> Int8[Array, " cell"]:
         """NO_DATA or TOO_FEW_LOOKS where no method can give an estimate, else GOOD."""
         power = diagonal(self.covariance).reshape(self.tracks, self.channels, -1).sum(1)
-        local_incidence = self.incidence - self.slope
+        local_incidence = self.geometry.local_incidence()
         usable = (
             jnp.isfinite(self.covariance.sum(0).sum(0) + self.kz.sum(0))
             & (power > 0).all(0)

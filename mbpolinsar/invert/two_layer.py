@@ -73,7 +73,7 @@ def assumes_pure_volume(tracks: int, free: tuple[str, ...]) -> bool:
 
 
 def pose(cells: Prepared, constraints: Constraints, model: TwoLayer) -> Problem:
-    """The least-squares problem; with two tracks the highest channel holds no ground (mu_min = 0)."""
+    """The least-squares problem. With two tracks the highest channel is pure volume."""
     search = Search.of(model, constraints, search_period(cells.kz))
     problem, data = Problem.of(cells.data, search), cells.data
     if len(data.diagonal) == 1 and len(cells.kz) == 2 and "ground_height" in search.names:
@@ -120,7 +120,7 @@ def find_minimum(cells: Prepared, problem: Problem) -> Minimum:
     elsewhere = distance * jnp.abs(cells.data.kz).max(0) > 1.0
     ambiguous = (elsewhere & (found.cost < _RIVAL_MINIMUM * best.cost + 1e-8)).any(0)
 
-    bare = surface.explains(best.cost, len(cells.kz), len(cells.data.diagonal))
+    bare = surface.explains(best.cost, len(cells.kz), len(cells.data.diagonal), cells.looks)
     may_be_bare = "height" in search.names and search.lower[search.names.index("height")] <= 0
     x = implicit_solution(coherence_cost, problem, x, lower, search.upper)
     return Minimum(
@@ -144,7 +144,9 @@ def describe(
     spreads = {"height": height_std, "ground_height": terrain_std}
     unknown = (search.upper - search.lower) / 12**0.5
     bare_std = jnp.stack([spreads.get(name, unknown[row]) for row, name in enumerate(search.names)])
-    bare_x = search.point({"height": 0.0, "ground_height": minimum.surface.terrain})
+    bare_x = search.point(
+        {"height": 0.0, "extinction": 0.0, "ground_height": minimum.surface.terrain}
+    )
     x, std = select(bare, (bare_x, bare_std), (minimum.x, std))
 
     volume = cells.basis @ matrix_of(jnp.where(bare, 0.0, at.volume)) @ cells.basis.adjoint()

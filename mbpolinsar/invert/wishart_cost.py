@@ -1,8 +1,8 @@
 """The complex Wishart likelihood of the two-layer model, with priors on its parameters.
 
 In the canonical basis the covariance is block-diagonal. Channel k has the track-by-track matrix
-R_k = s_k (gamma_g + v_k (gamma_v - gamma_g)) off its unit diagonal, where s_k is its share of signal
-and v_k the signal's share of volume. For sample matrices C_k the deviance per look is
+R_k = s_k (gamma_g + v_k (gamma_v - gamma_g)) off its unit diagonal, where s_k is its share of
+signal and v_k the signal's share of volume. For sample matrices C_k the deviance per look is
 sum_k [tr(R_k^-1 G C_k G) - ln det(R_k^-1 G C_k G) - N]. The diagonal G holds a gain per track and
 channel, chosen to minimise it, so the fit does not rely on radiometric calibration.
 """
@@ -167,7 +167,7 @@ def wishart_cost(x: Point, problem: Likelihood) -> Quadratic:
 
 
 class Scatter(NamedTuple):
-    """The deviance per look, its excess over speckle's, and the covariance of the cost's gradient."""
+    """The deviance per look, its excess over speckle's, and the gradient's covariance."""
 
     deviance: Float[Array, " cell"]
     dispersion: Float[Array, " cell"]

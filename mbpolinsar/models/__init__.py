@@ -17,6 +17,7 @@ from mbpolinsar.models.profiles import (
     Legendre,
     OffsetCanopy,
     Tabulated,
+    TaperedCrown,
     Uniform,
 )
 from mbpolinsar.models.two_layer import TwoLayer
@@ -35,6 +36,7 @@ __all__ = [
     "RangeDecorrelation",
     "Surface",
     "Tabulated",
+    "TaperedCrown",
     "TemporalDecorrelation",
     "ThermalNoise",
     "TwoLayer",

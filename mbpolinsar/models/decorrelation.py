@@ -35,7 +35,7 @@ class RangeDecorrelation(Decorrelation):
     )
 
     def factors(self, kz: Real, geometry: Geometry) -> tuple[Real, Real]:
-        lever = jnp.sin(geometry.incidence) / jnp.tan(geometry.incidence - geometry.slope)
+        lever = jnp.sin(geometry.incidence) / jnp.tan(geometry.local_incidence())
         overlap = jnp.maximum(1 - jnp.abs(kz * lever) * self.range_resolution / (2 * jnp.pi), 0.0)
         return overlap, overlap
 

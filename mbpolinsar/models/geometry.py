@@ -18,12 +18,16 @@ class Geometry(NamedTuple):
     incidence: Real
     slope: Real = 0.0
 
+    def local_incidence(self) -> Float[Array, "..."]:
+        """The angle (rad) between the line of sight and the terrain's normal."""
+        return jnp.subtract(self.incidence, self.slope)
+
     def attenuation(self, extinction: Real) -> Float[Array, "..."]:
         """Two-way power loss per metre of canopy depth (1/m), for `extinction` in dB/m.
 
         p = 2 sigma cos(slope) / cos(incidence - slope), with sigma = extinction / 8.686.
         """
-        path = jnp.cos(self.slope) / jnp.cos(self.incidence - self.slope)
+        path = jnp.cos(self.slope) / jnp.cos(self.local_incidence())
         return path * extinction * (2 / DB_PER_NEPER)
 
     def stretch(self) -> Float[Array, "..."]:
@@ -32,7 +36,7 @@ class Geometry(NamedTuple):
         Within a range cell a higher scatterer stands further out, over higher terrain:
         sin(incidence) cos(slope) / sin(incidence - slope).
         """
-        local = jnp.where(self.slope == 0, 1.0, jnp.sin(self.incidence - self.slope))
+        local = jnp.where(self.slope == 0, 1.0, jnp.sin(self.local_incidence()))
         return 1 + jnp.cos(self.incidence) * jnp.sin(self.slope) / local
 
 

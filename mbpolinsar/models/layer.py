@@ -65,6 +65,9 @@ class Profile(Layer):
         # exp(i kz z) exp(-q z) is the same integral at the complex wavenumber kz + i q.
         return self.coherence(kz + 1j * damping / jnp.maximum(self.height, _THINNEST), geometry)
 
+    def _depth(self) -> Float[Array, "..."]:
+        return jnp.subtract(self.height, self.base())
+
     def _integrate(
         self, kz: Real, geometry: Geometry, damping: Real | None
     ) -> Complex[Array, "..."]:
@@ -74,10 +77,10 @@ class Profile(Layer):
         position = quadrature.nodes(self.panels(), rank)
         lift = jax.lax.stop_gradient(jnp.maximum(_THINNEST - self.height, 0.0))
         sampled = self.replace(height=self.height + lift)
-        z = sampled.base() + position * (sampled.height - sampled.base())
+        z = position * sampled._depth() + sampled.base()
         density = sampled.density(z, geometry) * jnp.ones_like(z)
         density = density / jnp.maximum(quadrature.mean(density), 1e-18)
         if damping is not None:
-            density = density * jnp.exp(-damping * z / sampled.height)
-        integral = quadrature.fourier_mean(density, kz * (self.height - self.base()))
+            density = density * jnp.exp(-z * damping / sampled.height)
+        integral = quadrature.fourier_mean(density, kz * self._depth())
         return (integral * phasor(kz * self.base())).complex()

@@ -85,6 +85,21 @@ class Gaussian(Profile):
         return jnp.exp(-0.5 * ((z / self.height - self.centre) / self.width) ** 2)
 
 
+class TaperedCrown(Profile):
+    """An attenuating crown that narrows towards the top: F = (1 - z / h)^taper exp(-p (h - z)).
+
+    The first factor is the crown's cross-section: `taper` is 0 for a cylinder (the exponential
+    profile), 1 for a paraboloid and 2 for a cone. p = 2 sigma / cos theta.
+    """
+
+    extinction: Real = parameter(0.3, 0.0, 1.0, "dB/m", "mean extinction")
+    taper: Real = parameter(1.0, 0.0, 3.0, "1", "exponent of the crown's taper", starts=1)
+
+    def density(self, z: Float[Array, "..."], geometry: Geometry) -> Float[Array, "..."]:
+        loss = geometry.attenuation(self.extinction) * (self.height - z)
+        return jnp.exp(self.taper * jnp.log1p(-z / self.height) - loss)
+
+
 class Legendre(Profile):
     """F = 1 + sum_n a_n P_n(2 z / h - 1), as in polarisation coherence tomography.
 

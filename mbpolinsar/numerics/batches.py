@@ -52,7 +52,7 @@ def compiled(kernel: Callable[..., Any], static: tuple[str, ...] = ()) -> Any:
 
 def on_accelerator() -> bool:
     """Whether JAX currently places new work on something other than a CPU."""
-    device = jax.config.jax_default_device
+    device = jax.default_device.value
     return (getattr(device, "platform", device) or jax.default_backend()) != "cpu"
 
 

@@ -43,7 +43,7 @@ def blocks(
 
 
 class Whitening(NamedTuple):
-    """The eigen-decomposition of each track's matrix T_ii, scaled to a mean channel power of one."""
+    """The eigen-decomposition of each track's matrix T_ii, scaled to a mean channel power of 1."""
 
     power: Float[Array, "track cell"]
     values: Float[Array, "pol track cell"]

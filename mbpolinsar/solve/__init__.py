@@ -1,14 +1,14 @@
 """Bounded minimisation of many small problems at once. Knows nothing of radar."""
 
-from mbpolinsar.solve.implicit import implicit_solution
-from mbpolinsar.solve.levenberg import Quadratic, Solution, minimise, sum_of_squares
-from mbpolinsar.solve.uncertainty import standard_deviation
+import lazy_loader
 
-__all__ = [
-    "Quadratic",
-    "Solution",
-    "implicit_solution",
-    "minimise",
-    "standard_deviation",
-    "sum_of_squares",
-]
+# Imported on first use: only `descend` needs optax.
+__getattr__, __dir__, __all__ = lazy_loader.attach(
+    __name__,
+    submod_attrs={
+        "descent": ["descend"],
+        "implicit": ["implicit_solution"],
+        "levenberg": ["Quadratic", "Solution", "minimise", "sum_of_squares"],
+        "uncertainty": ["standard_deviation"],
+    },
+)

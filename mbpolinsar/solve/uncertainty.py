@@ -19,7 +19,7 @@ def parameter_covariance(information: Matrix, span: Point, scatter: Matrix | Non
     scale = span[:, None] * span[None]
     scaled = information * scale
     if scatter is not None:
-        # The cost may have any unit: rescale it so that H and K agree on average, as in a likelihood.
+        # The cost may have any unit: make H and K agree on average, as in a likelihood.
         unit = (diagonal(scatter * scale).sum(0) + 1e-30) / (diagonal(scaled).sum(0) + 1e-30)
         scaled, scatter = scaled / unit, scatter * scale / unit / unit
     prior = eye * (12 + 2 * jnp.finfo(scaled.dtype).eps * diagonal(scaled))

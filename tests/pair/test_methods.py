@@ -2,7 +2,8 @@ import numpy as np
 import pytest
 
 from mbpolinsar.errors import InputError
-from mbpolinsar.invert.pair import PAIR_AUTO, PAIR_METHODS
+from mbpolinsar.invert.pair import PAIR_METHODS
+from mbpolinsar.invert.pair.automatic import PAIR_AUTO
 from mbpolinsar.invert.status import Status
 from tests.pair.stands import (
     INCIDENCE,
@@ -154,6 +155,15 @@ def test_canopy_depth():
     found = run(PAIR_METHODS["canopy-depth"], forest.tile(), extinction=0.2)
     np.testing.assert_allclose(found["canopy_depth"], forest.height / 2, atol=0.05)
     np.testing.assert_allclose(found["height"], forest.height, atol=0.05)
+
+
+def test_an_uncertain_terrain_model_widens_a_single_channel_s_deviation():
+    forest = Forest(extinction=(0, 0))
+    terrain = forest.terrain + np.random.default_rng(2).normal(0, 1, forest.shape)
+    tile = forest.tile(200, ("HV",), ground_height=terrain)
+    found = run(PAIR_METHODS["phase-amplitude"], tile, epsilon=0.5, terrain_std=1)
+    np.testing.assert_allclose(found["ground_height_std"], 1)
+    assert 0.6 < coverage(found, "height", forest.height) < 0.76
 
 
 def test_closed_forms_and_their_deviations():

@@ -142,6 +142,8 @@ def test_json_is_alone_on_standard_output(cli, tmp_path, plant_manifest):
         assert found[f"{name}_std"] > 0
     assert found["differential_extinction"] == found["extinction_v"] - found["extinction_h"]
     assert {"plant.nc", "plant-regions.png"} < {path.name for path in tmp_path.iterdir()}
+    assert f"{found['height']:.3f}" in cli("info", tmp_path / "plant.nc").out
+    assert cli("plot", tmp_path / "plant.nc", "-o", tmp_path / "again.png").code == 0
 
 
 @pytest.mark.parametrize(

@@ -1,6 +1,5 @@
 """Height from one baseline: the classic estimators as array functions and as `fit` methods."""
 
-from mbpolinsar.invert.pair.automatic import PAIR_AUTO
 from mbpolinsar.invert.pair.closed_form import DEM_DIFFERENCE, PHASE_AMPLITUDE, SINC
 from mbpolinsar.invert.pair.heights import (
     amplitude_height,
@@ -30,7 +29,6 @@ PAIR_METHODS = {
 }
 
 __all__ = [
-    "PAIR_AUTO",
     "amplitude_height",
     "dem_difference_height",
     "fixed_extinction_height",

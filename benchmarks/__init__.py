@@ -1,0 +1,1 @@
+"""Every measured figure of the manual; run `python -m benchmarks`."""

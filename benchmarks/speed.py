@@ -1,0 +1,174 @@
+"""Cells per second on simulated data, start-up aside, beside the plain fit in the same run."""
+
+import json
+import sys
+import tempfile
+import time
+from collections.abc import Callable
+from concurrent.futures import ThreadPoolExecutor
+from pathlib import Path
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+import mbpolinsar
+from benchmarks.plain_fit import plain_fit
+from mbpolinsar.invert.coherence_cost import coherence_cost
+from mbpolinsar.invert.gridded import flatten_grid
+from mbpolinsar.invert.two_layer import fit_two_layer, pose, prepare
+from mbpolinsar.io import write_dataset
+from mbpolinsar.models import Geometry, Profile, TwoLayer, parameter
+from mbpolinsar.numerics.batches import LANES, compiled, map_cells
+from mbpolinsar.pipeline.devices import usable_cores
+from mbpolinsar.simulate import simulate, simulate_covariance
+from mbpolinsar.simulate.scenes import TRAUNSTEIN_KZ
+
+INCIDENCE = np.pi / 4
+CORES = usable_cores()
+
+
+class ByDensity(Profile):
+    """The exponential profile as a user would write it, so that it is integrated numerically."""
+
+    extinction: float = parameter(0.3, 0.0, 1.0, "dB/m")
+
+    def density(self, z: jax.Array, geometry: Geometry) -> jax.Array:
+        return jnp.exp(geometry.attenuation(self.extinction) * (z - self.height))
+
+
+def best_time(work: Callable[[], Any], repeats: int = 3) -> float:
+    """Seconds for the quickest of a few runs, after one that compiles."""
+    times = []
+    for _ in range(repeats + 1):
+        start = time.perf_counter()
+        jax.block_until_ready(work())
+        times.append(time.perf_counter() - start)
+    return min(times[1:])
+
+
+def rate_on_all_cores(work: Callable[[], Any], cells: int, repeats: int = 3) -> float:
+    """Cells per second with the same work running once on every core."""
+    work()
+    with ThreadPoolExecutor(CORES) as pool:
+        seconds = best_time(
+            lambda: list(pool.map(lambda _: jax.block_until_ready(work()), range(CORES))), repeats
+        )
+    return CORES * cells / seconds
+
+
+def speckled_cells(kz: np.ndarray, count: int) -> tuple[np.ndarray, TwoLayer]:
+    uniform = np.random.default_rng(0).uniform
+    truth = TwoLayer().replace(
+        height=uniform(8, 35, count),
+        ground_height=uniform(-5, 5, count),
+        extinction=uniform(0.05, 0.5, count),
+    )
+    return simulate_covariance(truth, kz, INCIDENCE, 100), truth
+
+
+def rmse(estimate: np.ndarray, truth: np.ndarray) -> float:
+    return round(float(np.sqrt(np.mean((estimate - truth) ** 2))), 3)
+
+
+def plain(count: int) -> dict[str, float]:
+    matrices, truth = speckled_cells(TRAUNSTEIN_KZ, count)
+    inputs = matrices, np.tile(TRAUNSTEIN_KZ, (count, 1)), np.full(count, INCIDENCE)
+
+    def work(cells: int) -> np.ndarray:
+        parts = [plain_fit(*(a[i : i + LANES] for a in inputs)) for i in range(0, cells, LANES)]
+        return np.concatenate(parts)
+
+    found, timed = work(count), 4 * LANES
+    return {
+        "cells_per_s": round(rate_on_all_cores(lambda: work(timed), timed)),
+        "height_rmse": rmse(found[:, 0], truth.volume.height),
+        "terrain_rmse": rmse(found[:, 2], truth.ground_height),
+    }
+
+
+def fit_alone(kz: np.ndarray, count: int, model: TwoLayer) -> dict[str, float]:
+    """From covariances to every output of `two-layer`, deviations and layers included."""
+    matrices, truth = speckled_cells(kz, count)
+    cells = flatten_grid(matrices, kz, INCIDENCE, 0.0, 100, {}).cells
+    cells = jax.tree.map(np.ascontiguousarray, cells)
+    found = map_cells(fit_two_layer, (cells, {}), model).values
+    rate = rate_on_all_cores(lambda: map_cells(fit_two_layer, (cells, {}), model), count, 5)
+    return {
+        "cells_per_s": round(rate),
+        "height_rmse": rmse(found["height"], truth.volume.height),
+        "terrain_rmse": rmse(found["ground_height"], truth.ground_height),
+    }
+
+
+def whole_command(side: int) -> dict[str, float]:
+    """Cells per second from NetCDF stack to NetCDF result; 11x11 window, stride 1, all forest."""
+    down, across = np.meshgrid(*[np.linspace(0, 1, side)] * 2, indexing="ij")
+    truth = TwoLayer().replace(
+        height=8 + 27 * down, ground_height=5 * np.sin(6 * across), extinction=0.05 + 0.45 * across
+    )
+    rates = {}
+    with tempfile.TemporaryDirectory() as folder:
+        stack, output = Path(folder, "stack.nc"), Path(folder, "result.nc")
+        write_dataset(simulate(truth, TRAUNSTEIN_KZ, INCIDENCE, (side, side)), stack)
+        for method in ("two-layer", "auto"):
+
+            def work(method: str = method) -> None:
+                mbpolinsar.fit(
+                    stack, method=method, window=11, output=output, overwrite=True
+                ).close()
+
+            rates[method] = round(side**2 / best_time(work, 2))
+    return rates
+
+
+def arithmetic() -> dict[str, float]:
+    """GFLOP/s of one solver step's objective (XLA's count of operations), and of a large matmul."""
+    matrices, _ = speckled_cells(TRAUNSTEIN_KZ, LANES)
+    cells = flatten_grid(matrices, TRAUNSTEIN_KZ, INCIDENCE, 0.0, 100, {}).cells
+    problem = pose(compiled(prepare)(cells), {}, TwoLayer())
+    x, calls = problem.search.point(), 500
+    step = compiled(coherence_cost).lower(x, problem)
+    operations, run = step.cost_analysis()["flops"], step.compile()
+    kernel = operations * rate_on_all_cores(lambda: [run(x, problem) for _ in range(calls)], calls)
+    square = np.ones((3000, 3000), np.float32)
+    peak = 2 * 3000**3 / best_time(lambda: square @ square)
+    return {
+        "kernel_gflops": round(kernel / 1e9, 1),
+        "matmul_gflops": round(peak / 1e9),
+        "share": round(kernel / peak, 2),
+    }
+
+
+def run(quick: bool) -> dict[str, Any]:
+    count = (1 if quick else 4) * 8 * LANES
+    baseline, alone = plain(count), fit_alone(TRAUNSTEIN_KZ, count, TwoLayer())
+    commands = whole_command(128 if quick else 512)
+    figures = {
+        "cores": CORES,
+        "plain": baseline,
+        "two_layer_alone": alone,
+        "whole_command": commands,
+        "times_plain": {
+            name: round(rate / baseline["cells_per_s"], 1)
+            for name, rate in ({"two-layer alone": alone["cells_per_s"]} | commands).items()
+        },
+    }
+    if quick:
+        return figures
+    by_tracks = {
+        n: fit_alone(0.0640 * (np.arange(n) - n // 2), count, TwoLayer()) for n in (3, 11, 15)
+    }
+    return figures | {
+        "profile_by_density": fit_alone(TRAUNSTEIN_KZ, count, TwoLayer(ByDensity())),
+        "core_microseconds_per_cell_and_baseline": {
+            n: round(1e6 * CORES / found["cells_per_s"] / (n * (n - 1) / 2), 2)
+            for n, found in sorted((by_tracks | {7: alone}).items())
+        },
+        "arithmetic": arithmetic(),
+    }
+
+
+if __name__ == "__main__":
+    print(json.dumps(run("--quick" in sys.argv), indent=2))

@@ -1,0 +1,72 @@
+"""The manual's code, the examples and the recipes run as they stand."""
+
+import re
+import runpy
+import sys
+from importlib import import_module
+from pathlib import Path
+
+import numpy as np
+import pytest
+import xarray as xr
+
+from mbpolinsar.invert.methods import METHODS
+from mbpolinsar.io import write_dataset
+from mbpolinsar.models import TwoLayer
+from mbpolinsar.recipe import Recipe
+from mbpolinsar.simulate import simulate
+
+ROOT = Path(__file__).resolve().parents[1]
+PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
+
+
+def snippets(page):
+    return re.findall(r"^```python\n(.*?)^```", page.read_text(encoding="utf-8"), re.M | re.S)
+
+
+def by_name(paths):
+    return pytest.mark.parametrize("path", paths, ids=lambda path: path.name)
+
+
+@by_name([page for page in PAGES if snippets(page)])
+def test_snippets_run(path, tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    namespace = {"__name__": "__main__"}
+    for code in snippets(path):
+        exec(compile(code, path.name, "exec"), namespace)
+
+
+@by_name(sorted((ROOT / "examples").glob("*.py")))
+def test_examples_run(path, tmp_path, monkeypatch, capsys):
+    monkeypatch.chdir(tmp_path)
+    monkeypatch.setattr(sys, "argv", [str(path)])
+    runpy.run_path(str(path), run_name="__main__")
+    assert re.search(r"\d", capsys.readouterr().out)
+
+
+@pytest.mark.parametrize("name", ["two-layer", "forest"])
+def test_multibaseline_recipes_find_the_height(name, cli, tmp_path):
+    """The other recipes run in tests/pair and tests/sweep."""
+    stack, result = tmp_path / "stack.nc", tmp_path / "result.nc"
+    truth = TwoLayer().replace(height=21.0)
+    write_dataset(simulate(truth, [0, 0.05, 0.12, 0.2], 0.7, (40, 40)), stack)
+    assert cli("fit", stack, "-o", result, "--recipe", ROOT / "fits" / f"{name}.toml").code == 0
+    assert np.median(xr.load_dataset(result, engine="h5netcdf").height) == pytest.approx(
+        21, abs=0.7
+    )
+
+
+@by_name(PAGES)
+def test_links_lead_somewhere(path):
+    targets = re.findall(r"\]\(([^)#:]+)[)#]", path.read_text(encoding="utf-8"))
+    assert [target for target in targets if not (path.parent / target).exists()] == []
+
+
+def test_every_public_name_method_and_key_is_documented():
+    manual = "\n".join(page.read_text(encoding="utf-8") for page in PAGES)
+    api = (ROOT / "docs" / "api.md").read_text(encoding="utf-8")
+    modules = re.findall(r"^## `([\w.]+)`", api, re.M)
+    public = {name for module in modules for name in import_module(module).__all__}
+    assert len(modules) > 5
+    assert {name for name in public if not re.search(rf"[`.]{name}[`(]", api)} == set()
+    assert {name for name in (*METHODS, *Recipe.model_fields) if f"`{name}`" not in manual} == set()
