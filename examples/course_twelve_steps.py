@@ -27,7 +27,8 @@ print("1. Read the images")
 if len(sys.argv) == 3:
     stack = read_polsarpro(*sys.argv[1:], flat_earth="none", incidence_deg=45)
     slc, kz = stack.slc.values, float((stack.kz[1] - stack.kz[0]).mean())
-    flat_earth = np.fromfile(Path(sys.argv[2]) / "flat_earth.bin", "<f4").reshape(slc.shape[2:])
+    # PolSARpro stores the phase with the opposite sign to the course's eq. 38.
+    flat_earth = -np.fromfile(Path(sys.argv[2]) / "flat_earth.bin", "<f4").reshape(slc.shape[2:])
 elif len(sys.argv) == 1:
     kz = float(signal.kz_from_baseline(BASELINE, 0.0, ALTITUDE, INCIDENCE, WAVELENGTH))
     hedge = TwoLayer().replace(height=np.pad(np.full((80, 80), 10.0), 20), extinction=0.2)

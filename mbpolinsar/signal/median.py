@@ -15,7 +15,7 @@ Image = Float[Array, "azimuth range"]
 
 def wrap(value: Real, period: Real = 2 * jnp.pi) -> Float[Array, "..."]:
     """`value` less the nearest multiple of `period`."""
-    return value - jnp.floor(jnp.asarray(value) / period + 0.5) * period
+    return jnp.subtract(value, period * jnp.floor(jnp.divide(value, period) + 0.5))
 
 
 def _median(values: Float[Array, "neighbour cell"]) -> Float[Array, " cell"]:

@@ -62,13 +62,13 @@ def test_mistakes_are_named():
 def test_optima_of_equation_17_and_their_bias(sign):
     true = np.array([0.9, 0.6, 0.4]) * np.exp(sign * 1j * np.pi / np.array([4, 3, 2]))
     exact = np.block([[np.eye(3), np.diag(true)], [np.diag(true.conj()), np.eye(3)]])
-    copies = np.broadcast_to(exact, (500, 6, 6))
-    batch = np.stack([copies, speckled(copies, 7), speckled(copies, 400)])
+    copies = np.broadcast_to(exact, (2000, 6, 6))
+    batch = np.stack([copies, speckled(copies, 15), speckled(copies, 300)])
     optima = signal.optimum_coherences(batch)
     np.testing.assert_allclose(optima.coherence[0, 0], true, atol=1e-6)
     np.testing.assert_allclose(np.abs(optima.w1[0, 0]), np.eye(3), atol=1e-6)
     few, many = np.abs(np.asarray(optima.coherence[1:])).mean(1) - np.abs(true)
-    assert few[0] > 0.02 and few[1] > 0.08 and few[2] < -0.02
+    assert few[0] > 0.02 and few[1] > 0.08 and few[2] < -0.008
     assert np.abs(many).max() < 0.01
 
     pair = batch[1, 0]

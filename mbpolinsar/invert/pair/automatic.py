@@ -57,6 +57,7 @@ _OBJECTION = 6.0  # rise in negative log likelihood at which a cell rejects its 
 _BARE_COHERENCE = 0.75  # of the best channel; below it a common phase says little about the ground
 _BARE_HANDICAP = 10.0  # log odds against bare ground, times 1 - |gamma|^2 of the best channel
 _EXCESS_EXTINCTION = 0.15  # dB/m; expected excess over the usual range, unless the data insist
+_LOCAL_ERROR = 0.1  # share of a terrain model's error variance that differs between neighbours
 _CLEAR_MARGIN = 15.0  # log odds that stand for no rival at all
 _CROWDED = 0.15  # rad; standard deviation of the ground phase
 _DISTINCT = 0.3  # rad of ground phase between two solutions
@@ -206,7 +207,9 @@ def _with_neighbours(
     """Each cell's fit under the median terrain around it, unless its own data object."""
     near = _neighbourhood(scene.recipe)
     terrain = scene.median_terrain(own.terrain, near)
-    weight = near.gain(scene.recipe) / scene.median(own.fit.std["ground_height"], near) ** 2
+    variance = scene.median(own.fit.std["ground_height"], near) ** 2 / near.gain(scene.recipe)
+    # The median follows a terrain model's relief, and with it that model's own roughness.
+    weight = 1 / (variance + _LOCAL_ERROR * (scene.recipe.terrain_std or 0.0) ** 2)
     precision = given.precision + weight
     anchor = (given.precision * given.anchor + weight * terrain) / precision
     helped = given._replace(anchor=anchor, precision=precision), anchor

@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Callable
+from dataclasses import replace
 from typing import NamedTuple
 
 import jax
@@ -52,17 +53,15 @@ def _locate(per_cell: tuple[Observed, Terrain], strict: bool) -> Ground:
     return locate_ground(*per_cell, strict)
 
 
+def _has_prior(recipe: Recipe) -> bool:
+    return recipe.terrain_std is not None and "ground_height" not in recipe.parameters
+
+
 def _terrain(tile: Tile, recipe: Recipe, given: Real | tuple[Real, Real] | None) -> Terrain:
-    zero = np.zeros_like(tile.cells.looks)
-    if given is not None or recipe.terrain_std is None:
-        return Terrain.of(given, zero)
-    if "ground_height" not in tile.maps:
-        raise InputError(
-            "`terrain_std` is the accuracy of a `ground_height` that this stack lacks."
-        )
-    mapped = np.isfinite(tile.maps["ground_height"])
-    centre = np.where(mapped, tile.maps["ground_height"], 0).astype(zero.dtype)
-    return Terrain(centre, (mapped / recipe.terrain_std**2).astype(zero.dtype), None, known=False)
+    terrain = Terrain.of(given, np.zeros_like(tile.cells.looks))
+    if recipe.terrain_std is None or not _has_prior(recipe):
+        return terrain
+    return replace(terrain, precision=terrain.precision + recipe.terrain_std**-2)
 
 
 class Scene(NamedTuple):
@@ -89,7 +88,7 @@ class Scene(NamedTuple):
         cells, choices = pair_cells(tile, recipe, channels)
         constraints = tile_constraints(tile, recipe)
         terrain = _terrain(tile, recipe, constraints.pop("ground_height", None))
-        present = (np.asarray(tile.cells.looks) > 0).reshape(tile.shape)
+        present = tile.has_data().reshape(tile.shape)
         if not present.all():
             cells, terrain, constraints = jax.tree.map(
                 lambda values: np.compress(present.ravel(), values, -1),
@@ -101,8 +100,7 @@ class Scene(NamedTuple):
     @property
     def sees_ground(self) -> bool:
         """Whether anything but a model of the canopy says where the terrain is."""
-        mapped = self.recipe.terrain_std is not None and self.terrain.slack is None
-        return self.terrain.known or mapped or self.observed.channels > 1
+        return self.terrain.known or _has_prior(self.recipe) or self.observed.channels > 1
 
     def per_cell(self, constraints: Constraints) -> Constraints:
         """`constraints` with a value for each cell, as `map_cells` takes them."""
