@@ -80,9 +80,10 @@ def plain(count: int) -> dict[str, float]:
         parts = [plain_fit(*(a[i : i + LANES] for a in inputs)) for i in range(0, cells, LANES)]
         return np.concatenate(parts)
 
+    # XLA spreads each call over the cores. Two such calls at once deadlock in its batched LAPACK.
     found, timed = work(count), 4 * LANES
     return {
-        "cells_per_s": round(rate_on_all_cores(lambda: work(timed), timed)),
+        "cells_per_s": round(timed / best_time(lambda: work(timed))),
         "height_rmse": rmse(found[:, 0], truth.volume.height),
         "terrain_rmse": rmse(found[:, 2], truth.ground_height),
     }

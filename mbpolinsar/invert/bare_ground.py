@@ -13,7 +13,7 @@ from jaxtyping import Array, Bool, Float
 from mbpolinsar.invert.canonical import Canonical
 from mbpolinsar.invert.coherence_cost import Problem, layers
 from mbpolinsar.invert.speckle import speckle_residual
-from mbpolinsar.invert.start_search import terrain_nodes, terrain_range
+from mbpolinsar.invert.start_search import terrain_range
 from mbpolinsar.numerics.batches import materialise, total
 from mbpolinsar.numerics.split import Split, phasor
 
@@ -62,8 +62,8 @@ class BareGround(NamedTuple):
         return jnp.sqrt(height), jnp.sqrt(terrain)
 
 
-def fit_bare_ground(problem: Problem) -> BareGround:
-    """Fit Pi_ij = gamma_g(z) R, with any Hermitian R, by a scan along z and Newton's method."""
+def fit_bare_ground(problem: Problem, start: Float[Array, " cell"]) -> BareGround:
+    """Fit Pi_ij = gamma_g(z) R, with any Hermitian R, by Newton's method from `start` (m)."""
     data = problem.data
     surface = materialise(layers(problem.search.model.replace(ground_height=0.0), data).ground)
     size = total(surface.power())
@@ -73,12 +73,6 @@ def fit_bare_ground(problem: Problem) -> BareGround:
         return data.pairs * materialise((phasor(data.kz * terrain) * surface).conj())
 
     channels = data.channels()
-    count, node = terrain_nodes(problem)
-
-    def scan(index: Array, best: tuple[Array, Array]) -> tuple[Array, Array]:
-        score = total(jnp.maximum(total(turned(channels, node(index)).re, 1), 0.0) ** 2)
-        better = (score > best[0]) & (index < count)
-        return jnp.where(better, score, best[0]), jnp.where(better, node(index), best[1])
 
     def refine(_: Array, terrain: Array) -> Array:
         aligned = materialise(turned(channels, terrain))
@@ -88,9 +82,7 @@ def fit_bare_ground(problem: Problem) -> BareGround:
         curvature = total(weight * coherence) * total(data.kz**2) + 1e-12
         return jnp.clip(terrain + slope / curvature, lowest, highest)
 
-    start = (jnp.full_like(lowest, -1.0), lowest)
-    _, terrain = jax.lax.fori_loop(0, count.max().astype(int), scan, start)
-    terrain = jax.lax.fori_loop(0, 3, refine, jax.lax.stop_gradient(terrain))
+    terrain = jax.lax.fori_loop(0, 3, refine, start)
     aligned = materialise(turned(data, terrain).re)
     blur = _blur(aligned[data.diagonal], data.kz) if len(data.diagonal) > 1 else 1.0
     ground = materialise(phasor(data.kz * terrain) * surface * blur)

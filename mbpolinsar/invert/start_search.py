@@ -18,6 +18,7 @@ from mbpolinsar.solve.starts import unit_grid
 _TERRAIN_PHASE_STEP = 1.5  # rad between terrain nodes, on the longest baseline
 _FEWEST_NODES, _MOST_NODES = 12, 1000
 _MOST_CANOPIES = 32
+_OTHER_HEIGHT = 4.5  # rad on the longest baseline; nearer heights share a minimum
 _RIVAL = 1.3  # times the best cost
 
 
@@ -30,7 +31,7 @@ def terrain_range(problem: Problem) -> tuple[Float[Array, " cell"], Float[Array,
     return search.lower[row], search.upper[row]
 
 
-def terrain_nodes(problem: Problem) -> tuple[Float[Array, " cell"], Callable[[Array], Array]]:
+def _terrain_nodes(problem: Problem) -> tuple[Float[Array, " cell"], Callable[[Array], Array]]:
     """How many terrain heights (m) each cell must try, and the function from an index to them."""
     lowest, highest, kz = jax.lax.stop_gradient((*terrain_range(problem), problem.data.kz))
     phase_span = (highest - lowest) * jnp.abs(kz).max(0)
@@ -39,16 +40,19 @@ def terrain_nodes(problem: Problem) -> tuple[Float[Array, " cell"], Callable[[Ar
     return count, lambda index: lowest + (index + 0.5) / count * (highest - lowest)
 
 
-def global_starts(problem: Problem) -> Float[Array, "parameter 3 cell"]:
+def global_starts(
+    problem: Problem,
+) -> tuple[Float[Array, "parameter 3 cell"], Float[Array, " cell"]]:
     """The best point of a grid, the best at another terrain, and the best with another height.
 
-    A rival is NaN unless it could still win once the grid's coarseness is allowed for.
+    A rival is NaN unless it could still win once the grid's coarseness is allowed for. Also returns
+    the terrain (m) that best suits a surface without a canopy.
     """
     problem = jax.lax.stop_gradient(problem.channels())
     search, kz = problem.search, problem.data.kz
     canopies = _canopies(problem)
     costs_at = _grid_costs(problem, canopies)
-    count, node = terrain_nodes(problem)
+    count, node = _terrain_nodes(problem)
     size = max((len(table) for table in canopies.values()), default=1)
     rank = jnp.arange(size, dtype=kz.dtype)[:, None]
 
@@ -59,9 +63,10 @@ def global_starts(problem: Problem) -> Float[Array, "parameter 3 cell"]:
         return jnp.stack([cost, total(jnp.where(rank == canopy, terrain, 0.0)), canopy])
 
     def visit(index: Array, state: tuple) -> tuple:
-        before, current, best, second, canopy_cost, canopy_terrain = state
+        before, current, best, second, canopy_cost, canopy_terrain, bare = state
         terrain = materialise(node(index))
-        costs = materialise(jnp.where(index < count, costs_at(terrain), jnp.inf))
+        costs, bare_cost = (jnp.where(index < count, c, jnp.inf) for c in costs_at(terrain))
+        costs = materialise(costs)
         following = materialise(lowest(costs, terrain))
         is_minimum = (current[0] < before) & (current[0] <= following[0])
         wins, places = is_minimum & (current[0] < best[0]), is_minimum & (current[0] < second[0])
@@ -72,19 +77,20 @@ def global_starts(problem: Problem) -> Float[Array, "parameter 3 cell"]:
             jnp.where(wins, best, jnp.where(places, current, second)),
             jnp.minimum(costs, canopy_cost),
             jnp.where(costs < canopy_cost, terrain, canopy_terrain),
+            jnp.where(bare_cost < bare[0], jnp.stack([bare_cost, terrain]), bare),
         )
 
     nothing, no_canopy = (jnp.full((rows, len(count)), jnp.inf, kz.dtype) for rows in (3, size))
-    state = nothing[0], nothing, nothing, nothing, no_canopy, no_canopy
+    state = nothing[0], nothing, nothing, nothing, no_canopy, no_canopy, nothing[:2]
     state = jax.lax.fori_loop(0, count.max().astype(int) + 1, visit, state)
-    _, _, best, second, canopy_cost, canopy_terrain = state
+    _, _, best, second, canopy_cost, canopy_terrain, bare = state
 
     def entry(table: Float[Array, "canopy cell"], canopy: Float[Array, "*starts cell"]) -> Array:
         return total(jnp.where(rank == canopy[..., None, :], table, 0.0), -2)
 
     longest = jnp.abs(kz).max(0)
     heights = canopies.get("height", jnp.zeros_like(canopy_cost))
-    other_height = jnp.abs(heights - entry(heights, best[2])) * longest > 2 * jnp.pi / 3
+    other_height = jnp.abs(heights - entry(heights, best[2])) * longest > _OTHER_HEIGHT
     third = lowest(jnp.where(other_height, canopy_cost, jnp.inf), canopy_terrain)
     cost, terrain, canopy = materialise(jnp.stack([best, second, third], 1))
 
@@ -93,15 +99,14 @@ def global_starts(problem: Problem) -> Float[Array, "parameter 3 cell"]:
     values = search.model.values() | {
         name: entry(table, canopy) for name, table in canopies.items()
     }
-    return jnp.stack(
-        [(values | {"ground_height": terrain})[name] + dropped for name in search.names]
-    )
+    values["ground_height"] = terrain
+    return jnp.stack([values[name] + dropped for name in search.names]), bare[1]
 
 
 def _grid_costs(
     problem: Problem, canopies: dict[str, Float[Array, "canopy cell"]]
-) -> Callable[[Float[Array, " cell"]], Float[Array, "canopy cell"]]:
-    """The function from a terrain height to the squared residual of eq. 25 for every canopy."""
+) -> Callable[[Array], tuple[Float[Array, "canopy cell"], Float[Array, " cell"]]]:
+    """From a terrain height to eq. 25's squared residual for every canopy, and for none."""
     data, search, least_volume = problem
     model = search.model.replace(**{name: table[:, None] for name, table in canopies.items()})
     ground, separation, signal = layers(model.replace(ground_height=0.0), data)
@@ -112,14 +117,16 @@ def _grid_costs(
     overlap, ground_size = total(ground.dot(separation), 1), total(ground.power(), 1)
     signal, constant = signal[:, None], total(total(data.pairs.power(), 1))
 
-    def costs(terrain: Float[Array, " cell"]) -> Float[Array, "canopy cell"]:
+    def costs(terrain: Float[Array, " cell"]) -> tuple[Array, Array]:
         turned = materialise(data.pairs * materialise(phasor(-data.kz * terrain)))[:, None]
         on_ground = total(turned.dot(ground[None]), 2)
         excess = total(turned.dot(separation[None]), 2) - signal * overlap
         volume = physical_volume(excess / size, signal, least_volume[:, None])
-        return constant + total(
+        with_canopy = total(
             signal * (signal * ground_size - 2 * on_ground) + volume * (volume * size - 2 * excess)
         )
+        without = -total(jnp.maximum(on_ground[:, 0], 0.0) ** 2) / ground_size[0]
+        return constant + with_canopy, constant + without
 
     return costs
 

@@ -106,7 +106,12 @@ class Minimum(NamedTuple):
 def find_minimum(cells: Prepared, problem: Problem) -> Minimum:
     """Search globally, then refine the best start and its rivals."""
     search = problem.search
-    starts, surface = in_lanes(lambda p: (global_starts(p), fit_bare_ground(p)), problem)
+
+    def survey(problem: Problem) -> tuple[Array, BareGround]:
+        starts, bare_terrain = global_starts(problem)
+        return starts, fit_bare_ground(problem, jnp.nan_to_num(bare_terrain, posinf=0.0))
+
+    starts, surface = in_lanes(survey, problem)
     starts = jnp.where(cells.status == Status.GOOD, starts, jnp.nan)
     is_height = np.equal(search.names, "height")[:, None]
     # At zero height the volume has no effect, and nothing would lead the solver away from there.

@@ -17,8 +17,10 @@ LANES = 144
 _COMPILER_OPTIONS = {
     # XLA's CPU library for sums is several times slower on short leading axes than its fused loops.
     "xla_cpu_experimental_ynn_fusion_type": "",
-    # This pass would remove `materialise` before fusion.
-    "xla_disable_hlo_passes": "cse_barrier_expander",
+    # The first pass would remove `materialise` before fusion. The second spreads loops of a few
+    # microseconds over threads, which doubles their cost; each core has a tile of its own instead.
+    "xla_disable_hlo_passes": "cse_barrier_expander,cpu-parallel-task-assigner",
+    "xla_cpu_prefer_vector_width": 512,
 }
 
 

@@ -8,6 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
+from mbpolinsar.numerics.batches import materialise
 from mbpolinsar.numerics.split import Split, select, stack
 
 _JACOBI_SWEEPS = {jnp.dtype("float32"): 4, jnp.dtype("float64"): 6}
@@ -42,8 +43,9 @@ def solve_positive(
     rows = jnp.arange(size).reshape(size, *[1] * (matrix.ndim - 1))
 
     def eliminate(pivot: Array, table: Array) -> Array:
-        row = table[pivot] / table[pivot, pivot]
-        return jnp.where(rows == pivot, row, table - table[:, pivot, None] * row)
+        row = materialise(table[pivot] / table[pivot, pivot])
+        column = materialise(table[:, pivot, None])
+        return jnp.where(rows == pivot, row, table - column * row)
 
     return jax.lax.fori_loop(0, size, eliminate, jnp.concatenate([matrix, right], 1))[:, size:]
 
@@ -55,12 +57,13 @@ def invert_positive(matrix: Split) -> tuple[Split, Float[Array, "*cells"]]:
 
     def sweep(pivot: Array, state: tuple[Split, Array]) -> tuple[Split, Array]:
         table, log_determinant = state
-        value = table.re[pivot, pivot]
+        value = materialise(table.re[pivot, pivot])
         here = index == pivot
         # With the pivot's entry replaced by -1, one rank-one update fills its row and column too.
-        row = select(here, Split.of(-1.0), table[pivot])
-        kept = table * ~(here[:, None] | here[None])
-        return kept - (row.conj() / value)[:, None] * row[None], log_determinant + jnp.log(value)
+        row = materialise(select(here, Split.of(-1.0), table[pivot]))
+        column = materialise(row.conj() / value)
+        kept = materialise((~(here[:, None] | here[None])).astype(value.dtype))
+        return table * kept - column[:, None] * row[None], log_determinant + jnp.log(value)
 
     table, log_determinant = jax.lax.fori_loop(
         0, size, sweep, (matrix, jnp.zeros_like(matrix.re[0, 0]))

@@ -11,7 +11,7 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, ArrayLike, Complex, Float
 
-from mbpolinsar.numerics.batches import total
+from mbpolinsar.numerics.batches import materialise, total
 
 Real = Float[ArrayLike, "..."]
 
@@ -124,9 +124,8 @@ def phasor(angle: Real) -> Split:
     rest = angle - half_turns * _PI_HEAD - half_turns * (math.pi - _PI_HEAD)
     sign = 1 - 2 * half_turns + 4 * jnp.floor(half_turns * 0.5)
     square = rest * rest
-    return Split(
-        sign * polynomial(square, _COSINE_SERIES), sign * rest * polynomial(square, _SINE_SERIES)
-    )
+    cosine, sine = polynomial(square, _COSINE_SERIES), rest * polynomial(square, _SINE_SERIES)
+    return materialise(Split(sign * cosine, sign * sine))
 
 
 @phasor.defjvp
