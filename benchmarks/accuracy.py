@@ -102,7 +102,9 @@ def run(quick: bool) -> dict[str, Any]:
     )
     figures["7 tracks"] = model_data(TRAUNSTEIN_KZ, side, TwoLayer(), each)
     figures["4 tracks"] = model_data(FOUR_TRACKS, side, TwoLayer(), each)
-    figures["3 tracks"] = model_data(np.array([0, 0.074, 0.157]), side, TwoLayer(), each)
+    three = np.array([0, 0.074, 0.157])
+    figures["3 tracks"] = model_data(three, side, TwoLayer(), each)
+    figures["3 tracks, 20 dB, temporal 0.9"] = model_data(three, side, disturbed, each)
     if SCENES.is_dir():
         figures |= {
             name: forest(name) for name in ("pine-l-7track", "pine-l-wind", "pine-p-3track")

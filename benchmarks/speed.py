@@ -17,6 +17,7 @@ import mbpolinsar
 from benchmarks.plain_fit import plain_fit
 from mbpolinsar.invert.coherence_cost import coherence_cost
 from mbpolinsar.invert.gridded import flatten_grid
+from mbpolinsar.invert.search import with_every_bound
 from mbpolinsar.invert.two_layer import fit_two_layer, pose, prepare
 from mbpolinsar.io import write_dataset
 from mbpolinsar.models import Geometry, Profile, TwoLayer, parameter
@@ -94,8 +95,9 @@ def fit_alone(kz: np.ndarray, count: int, model: TwoLayer) -> dict[str, float]:
     matrices, truth = speckled_cells(kz, count)
     cells = flatten_grid(matrices, kz, INCIDENCE, 0.0, 100, {}).cells
     cells = jax.tree.map(np.ascontiguousarray, cells)
-    found = map_cells(fit_two_layer, (cells, {}), model).values
-    rate = rate_on_all_cores(lambda: map_cells(fit_two_layer, (cells, {}), model), count, 5)
+    inputs = cells, with_every_bound(model, {}, cells.looks)
+    found = map_cells(fit_two_layer, inputs, model).values
+    rate = rate_on_all_cores(lambda: map_cells(fit_two_layer, inputs, model), count, 5)
     return {
         "cells_per_s": round(rate),
         "height_rmse": rmse(found["height"], truth.volume.height),
@@ -145,7 +147,7 @@ def arithmetic() -> dict[str, float]:
 def run(quick: bool) -> dict[str, Any]:
     count = (1 if quick else 4) * 8 * LANES
     baseline, alone = plain(count), fit_alone(TRAUNSTEIN_KZ, count, TwoLayer())
-    commands = whole_command(128 if quick else 512)
+    commands = whole_command(128 if quick else 400)
     figures = {
         "cores": CORES,
         "plain": baseline,

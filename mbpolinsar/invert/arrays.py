@@ -7,7 +7,7 @@ from jaxtyping import ArrayLike, Complex, Float
 from mbpolinsar.invert.cell_fit import CellFit
 from mbpolinsar.invert.gridded import flatten_grid, is_traced
 from mbpolinsar.invert.likelihood import Beliefs, fit_likelihood
-from mbpolinsar.invert.search import Constraints, free_names
+from mbpolinsar.invert.search import Constraints, free_names, with_every_bound
 from mbpolinsar.invert.two_layer import fit_two_layer
 from mbpolinsar.models import Profile, TwoLayer
 from mbpolinsar.numerics.batches import map_cells
@@ -37,7 +37,7 @@ def fit_covariance(
     cells, constraints, grid = flatten_grid(
         covariance, kz, incidence, slope, looks, parameters or {}
     )
-    inputs: tuple = cells, constraints
+    inputs: tuple = cells, with_every_bound(model, constraints, cells.looks)
     if likelihood:
         inputs += (Beliefs.none(len(free_names(model, constraints)), cells.looks),)
     kernel = fit_likelihood if likelihood else fit_two_layer

@@ -1,7 +1,7 @@
 """The `auto` method: the likelihood fit, with what the neighbours know as priors.
 
-Height is never borrowed. Terrain, extinction and decorrelation are, through heavy-tailed priors
-that a cell's own data overrule when they clearly disagree, as across a step in the terrain.
+Height is never borrowed. Terrain, the canopy's shape and decorrelation are, through heavy-tailed
+priors that a cell's own data overrule when they clearly disagree, as across a step in the terrain.
 """
 
 from typing import Any
@@ -13,13 +13,14 @@ from jaxtyping import Float, Int
 from mbpolinsar.invert.cell_fit import CellFit
 from mbpolinsar.invert.likelihood import Beliefs, fit_likelihood, likelihood_model, terrain_beliefs
 from mbpolinsar.invert.neighbours import Lattice, halo
-from mbpolinsar.invert.search import Constraints, free_names, tile_constraints
+from mbpolinsar.invert.search import Constraints, free_names, tile_constraints, with_every_bound
 from mbpolinsar.invert.status import Status
 from mbpolinsar.invert.tile import Estimate, Method, Tile
 from mbpolinsar.invert.two_layer import assumptions
-from mbpolinsar.models import TwoLayer
+from mbpolinsar.models import OffsetCanopy, TwoLayer, parameter
 from mbpolinsar.models.geometry import slope_from_terrain
 from mbpolinsar.numerics.batches import map_cells
+from mbpolinsar.numerics.split import Real
 from mbpolinsar.recipe import Recipe
 
 _FREEDOM = 4.0
@@ -28,8 +29,18 @@ _FREEDOM = 4.0
 _EXTINCTION_PRIOR = 0.15, 0.2
 
 
+class Crowns(OffsetCanopy):
+    """The default volume. Without a gap under the crowns, a fit takes their base for the ground."""
+
+    crown_fraction: Real = parameter(0.8, 0.3, 1.0, "1", "canopy depth over height", starts=1)
+
+
 def _run(tile: Tile, recipe: Recipe) -> Estimate:
-    model, constraints = likelihood_model(tile, recipe), tile_constraints(tile, recipe)
+    chosen = recipe.model is not None or recipe.profile is not None
+    model = likelihood_model(
+        tile, recipe if chosen else recipe.model_copy(update={"model": Crowns()})
+    )
+    constraints = with_every_bound(model, tile_constraints(tile, recipe), tile.cells.looks)
     names, has_data = free_names(model, constraints), tile.has_data()
     beliefs = terrain_beliefs(tile, recipe, names)
     lattice = Lattice(recipe, tile.shape, tile.origin)
@@ -77,9 +88,9 @@ def _usable(fit: CellFit) -> np.ndarray:
 def _expect_low_extinction(
     beliefs: Beliefs, row: int, constraints: Constraints, model: TwoLayer
 ) -> None:
-    declared, given = model.parameters()["extinction"], constraints.get("extinction")
-    lower, upper = given if isinstance(given, tuple) else (declared.lower, declared.upper)
-    centre, scale = (fraction * (np.asarray(upper) - lower) for fraction in _EXTINCTION_PRIOR)
+    declared, given = model.parameters()["extinction"], np.asarray(constraints["extinction"])
+    lower, upper = np.where(np.isnan(given), [[declared.lower], [declared.upper]], given)
+    centre, scale = (fraction * (upper - lower) for fraction in _EXTINCTION_PRIOR)
     _believe(beliefs, row, np.arange(len(beliefs.dispersion)), lower + centre, scale**2)
 
 

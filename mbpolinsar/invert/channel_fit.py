@@ -9,9 +9,9 @@ from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
-import numpy as np
 from jaxtyping import Array, Bool, Float
 
+from mbpolinsar.invert.canonical import track_matrix
 from mbpolinsar.invert.search import Search
 from mbpolinsar.models.geometry import DB_PER_NEPER, Geometry
 from mbpolinsar.models.oriented import OVoG, ratio_name
@@ -129,7 +129,7 @@ class Problem(NamedTuple):
 
     def residuals(self, x: Point, coherences: Split) -> Float[Array, "residual cell"]:
         """The whitened errors of the modelled `coherences`, then the prior's."""
-        modelled = _hermitian(coherences, self.whitener.shape[0], 1 + self.loading)
+        modelled = track_matrix(coherences, 1 + self.loading)
         white = fold(self.whitener @ modelled @ self.whitener.adjoint())
         scale = diagonal(white).sum(0) / (white * white).sum((0, 1))
         error = ((white * scale - identity_like(white)) * self.weight).reshape(-1, x.shape[-1])
@@ -216,11 +216,3 @@ def _whitener(matrix: Split) -> Split:
 
     eye = Split.of(jnp.broadcast_to(identity_like(matrix.re), matrix.shape))
     return jax.lax.fori_loop(0, size, eliminate, (matrix, eye))[1]
-
-
-def _hermitian(pairs: Split, size: int, on_diagonal: Real) -> Split:
-    first, second = track_pairs(size)
-    index = np.zeros((size, size), int)
-    index[first, second] = index[second, first] = np.arange(len(first))
-    side = np.sign(np.arange(size) - np.arange(size)[:, None]).reshape(size, size, 1, 1, 1)
-    return Split(jnp.where(side == 0, on_diagonal, pairs.re[index]), pairs.im[index] * side)

@@ -11,7 +11,7 @@ from jaxtyping import Array, Float
 from mbpolinsar.invert.catalogue import recipe_model
 from mbpolinsar.invert.cell_fit import CellFit
 from mbpolinsar.invert.coherence_cost import Problem, volume_at
-from mbpolinsar.invert.search import Constraints, free_names, tile_constraints
+from mbpolinsar.invert.search import Constraints, free_names, tile_constraints, with_every_bound
 from mbpolinsar.invert.status import Status
 from mbpolinsar.invert.tile import Cells, Estimate, Method, Tile
 from mbpolinsar.invert.two_layer import (
@@ -32,6 +32,7 @@ from mbpolinsar.solve.levenberg import Point
 from mbpolinsar.solve.starts import pick
 
 NORMAL_FREEDOM = 1e4  # Student's t with this many degrees of freedom is a Gaussian
+_TRUNK_SPACE = 1.0  # crown depths below a solution at which a fainter ground is sought
 _TOLERANCE = 0.003  # of the log-likelihood: within a tenth of a standard deviation
 
 
@@ -122,7 +123,11 @@ def _without_free_decorrelation(
 def _starts(
     problem: Problem, rough_problem: Problem, rough: Minimum, prior: Prior
 ) -> Float[Array, "unknown 2 cell"]:
-    """Eq. 25's solution and, if its terrain is not the prior's, the same canopy top on that."""
+    """Eq. 25's solution, and the same canopy top over other terrain.
+
+    That is the prior's terrain or, without one, a lower one: over weak ground, least squares
+    mistakes the base of the crowns for the ground.
+    """
     problem, rough, prior = jax.lax.stop_gradient((problem.channels(), rough, prior))
     search, data = problem.search, problem.data
     values = dict(zip(rough_problem.search.names, rough.x, strict=True))
@@ -133,10 +138,13 @@ def _starts(
     other, differs = own, jnp.zeros(own.shape[1:], bool)
     if "ground_height" in search.names:
         row = search.names.index("ground_height")
-        drop = own[row] - prior.centre[row]
-        differs = (prior.weight[row] > 0) & (jnp.abs(drop) * jnp.abs(data.kz).max(0) > 0.4)
-        height = jnp.maximum(search.at(own).volume.height + drop, 1.0)
-        other = search.point(values | {"ground_height": prior.centre[row], "height": height})
+        height = search.at(own).volume.height
+        drop = jnp.where(prior.weight[row] > 0, own[row] - prior.centre[row], _TRUNK_SPACE * height)
+        differs = jnp.abs(drop) * jnp.abs(data.kz).max(0) > 0.4
+        lowered = {"ground_height": own[row] - drop, "height": jnp.maximum(height + drop, 1.0)}
+        if "crown_fraction" in values:
+            lowered["crown_fraction"] = values["crown_fraction"] * height / lowered["height"]
+        other = search.point(values | lowered)
 
     def with_shares(x: Point) -> Point:
         return jnp.concatenate([x, jnp.clip(volume_at(x, problem), 0.02, 0.98)])
@@ -161,7 +169,8 @@ def terrain_beliefs(tile: Tile, recipe: Recipe, names: tuple[str, ...]) -> Belie
 
 
 def _run(tile: Tile, recipe: Recipe) -> Estimate:
-    model, constraints = likelihood_model(tile, recipe), tile_constraints(tile, recipe)
+    model = likelihood_model(tile, recipe)
+    constraints = with_every_bound(model, tile_constraints(tile, recipe), tile.cells.looks)
     beliefs = terrain_beliefs(tile, recipe, free_names(model, constraints))
     fit, _ = map_cells(
         fit_likelihood, (tile.cells, constraints, beliefs), model, where=tile.has_data()

@@ -15,7 +15,7 @@ from mbpolinsar.numerics.split import Real
 from mbpolinsar.recipe import Recipe
 from mbpolinsar.solve.levenberg import Point
 
-# A value fixes a parameter; a pair of values bounds it.
+# A value fixes a parameter; a pair of values bounds it, NaN standing for the default bound.
 Constraints = Mapping[str, Real | tuple[Real, Real]]
 AnyModel = TypeVar("AnyModel", bound=Model)
 
@@ -44,6 +44,14 @@ def free_names(model: Model, constraints: Constraints) -> tuple[str, ...]:
     )
 
 
+def with_every_bound(
+    model: Model, constraints: Constraints, like: Float[Array, " cell"]
+) -> Constraints:
+    """`constraints` with NaN bounds for the other free parameters, so that all compile alike."""
+    default = np.broadcast_to(np.array(np.nan, like.dtype), like.shape)
+    return dict.fromkeys(free_names(model, constraints), (default, default)) | dict(constraints)
+
+
 class Search(eqx.Module, Generic[AnyModel]):
     """A model with a value per cell, and the bounds of those parameters that are free."""
 
@@ -67,14 +75,16 @@ class Search(eqx.Module, Generic[AnyModel]):
         bounds: dict[str, tuple[Real, Real]] = {}
         for name in free_names(model, constraints):
             parameter, given = declared[name], constraints.get(name)
-            if isinstance(given, tuple | list):
-                bounds[name] = given[0], given[1]
-            elif name == "ground_height":
-                bounds[name] = -period / 2, period / 2
+            default: tuple[Real, Real] = parameter.lower, parameter.upper
+            if name == "ground_height":
+                default = -period / 2, period / 2
             elif name == "height":
-                bounds[name] = parameter.lower, jnp.clip(period, parameter.lower, parameter.upper)
-            else:
-                bounds[name] = parameter.lower, parameter.upper
+                default = parameter.lower, jnp.clip(period, parameter.lower, parameter.upper)
+            low, high = given if isinstance(given, tuple | list) else default
+            bounds[name] = (
+                jnp.where(jnp.isnan(low), default[0], low),
+                jnp.where(jnp.isnan(high), default[1], high),
+            )
         values |= {n: v for n, v in constraints.items() if not isinstance(v, tuple | list)}
         if not bounds:
             raise InputError("Every parameter of the model is fixed: leave at least one to fit.")

@@ -19,6 +19,7 @@ from mbpolinsar.invert.search import (
     free_names,
     search_period,
     tile_constraints,
+    with_every_bound,
 )
 from mbpolinsar.invert.separation import restored_layers
 from mbpolinsar.invert.speckle import gradient_covariance, poor_fit
@@ -192,7 +193,8 @@ def assumptions(tile: Tile, constraints: Constraints, model: TwoLayer) -> dict[s
 
 
 def _run(tile: Tile, recipe: Recipe) -> Estimate:
-    model, constraints = recipe_model(recipe), tile_constraints(tile, recipe)
+    model = recipe_model(recipe)
+    constraints = with_every_bound(model, tile_constraints(tile, recipe), tile.cells.looks)
     fit = map_cells(fit_two_layer, (tile.cells, constraints), model, where=tile.has_data())
     return Estimate(fit.variables(model), assumptions(tile, constraints, model))
 

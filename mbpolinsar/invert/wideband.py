@@ -5,7 +5,7 @@ are therefore compiled, in double precision, and SciPy iterates on their finite 
 """
 
 from collections.abc import Callable, Sequence
-from functools import cache, lru_cache, partial
+from functools import lru_cache, partial
 from typing import Any, NamedTuple
 
 import jax
@@ -28,6 +28,7 @@ from mbpolinsar.models.geometry import Geometry
 from mbpolinsar.models.mast import Mast, two_way_wavenumber
 from mbpolinsar.models.near_field import near_field_coherences
 from mbpolinsar.models.oriented import Dispersive, ratio_name
+from mbpolinsar.numerics.batches import compiled
 from mbpolinsar.numerics.split import Split
 from mbpolinsar.signal.bands import Bands
 from mbpolinsar.signal.whitening import track_pairs
@@ -36,8 +37,6 @@ from mbpolinsar.solve.levenberg import Point
 _LOADING = 5e-3
 _SOIL_LEVELS, _HEIGHTS, _STARTS = 32, 48, 3
 _STEP = 1e-6
-# These halve the time that XLA takes to compile for a CPU, and change nothing else.
-_QUICKLY = {"xla_backend_optimization_level": 1, "xla_cpu_use_fusion_emitters": False}
 
 
 class WidebandFit(NamedTuple):
@@ -109,7 +108,7 @@ def fit_bands(
     """Fit `model`, whose power laws start from `centre_frequency` (Hz), to all of `bands`."""
     names = free_names(model, constraints)
     kernel = partial(
-        _compiled_quickly(_evaluate, ("names",)),
+        compiled(_evaluate, ("names",), hurried=True),
         data=_data(bands, mast, centre_frequency),
         model=model,
         constraints=constraints,
@@ -159,15 +158,6 @@ def fit_bands(
             for rival in rivals
         ),
     )
-
-
-@cache
-def _compiled_quickly(kernel: Callable[..., Any], static: tuple[str, ...] = ()) -> Any:
-    try:
-        jax.jit(lambda: 0, compiler_options=_QUICKLY).lower().compile()
-    except jax.errors.JaxRuntimeError:  # this version of XLA does not know them
-        return jax.jit(kernel, static_argnames=static)
-    return jax.jit(kernel, static_argnames=static, compiler_options=_QUICKLY)
 
 
 def _data(bands: Bands, mast: Mast, centre_frequency: float) -> _Data:
@@ -272,7 +262,9 @@ def _refine(
     prior = slopes(at.prior)
     chi_square = np.square(at.residuals[: -len(prior), 0]).sum(keepdims=True)
     curvatures = ((jacobian.T @ jacobian)[..., None] for jacobian in (found.jac, prior))
-    errors = _compiled_quickly(precision)(chi_square, at.freedom, *curvatures, np.diff(bounds.T))
+    errors = compiled(precision, hurried=True)(
+        chi_square, at.freedom, *curvatures, np.diff(bounds.T)
+    )
     return _Minimum(
         found.x,
         found.cost,

@@ -1,7 +1,6 @@
 """Run a kernel over any number of cells with one compiled shape."""
 
 from collections.abc import Callable, Hashable
-from contextlib import suppress
 from functools import cache
 from typing import Any
 
@@ -22,6 +21,8 @@ _COMPILER_OPTIONS = {
     "xla_disable_hlo_passes": "cse_barrier_expander,cpu-parallel-task-assigner",
     "xla_cpu_prefer_vector_width": 512,
 }
+# For a kernel that runs briefly: these halve the time to compile it.
+_HURRIED_OPTIONS = {"xla_backend_optimization_level": 1, "xla_cpu_use_fusion_emitters": False}
 
 
 def materialise(tree: PyTree) -> PyTree:
@@ -35,20 +36,25 @@ def total(array: Array, axis: int | tuple[int, ...] = 0) -> Array:
 
 
 @cache
-def _compiler_options() -> dict[str, Any]:
-    """Those of the options that this version of XLA accepts. They affect speed alone."""
-    accepted = {}
-    for name, value in _COMPILER_OPTIONS.items():
-        with suppress(jax.errors.JaxRuntimeError):
-            jax.jit(materialise, compiler_options={name: value}).lower(0.0).compile()
-            accepted[name] = value
-    return accepted
+def _is_accepted(name: str, value: Any) -> bool:
+    """Whether this version of XLA knows an option. They affect speed alone, so it need not."""
+    try:
+        jax.jit(materialise, compiler_options={name: value}).lower(0.0).compile()
+    except jax.errors.JaxRuntimeError:
+        return False
+    return True
 
 
 @cache
-def compiled(kernel: Callable[..., Any], static: tuple[str, ...] = ()) -> Any:
-    """`jax.jit` for an outermost call, tuned for the cell-last layout."""
-    options = _compiler_options() if jax.default_backend() == "cpu" else {}
+def compiled(
+    kernel: Callable[..., Any], static: tuple[str, ...] = (), hurried: bool = False
+) -> Any:
+    """`jax.jit` for an outermost call, tuned for the cell-last layout or `hurried` in compiling."""
+    wanted: dict[str, Any] = _HURRIED_OPTIONS if hurried else _COMPILER_OPTIONS
+    on_cpu = jax.default_backend() == "cpu"
+    options = {
+        name: value for name, value in wanted.items() if on_cpu and _is_accepted(name, value)
+    }
     return jax.jit(kernel, static_argnames=static, compiler_options=options)
 
 

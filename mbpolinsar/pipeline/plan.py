@@ -15,6 +15,7 @@ DEFAULT_MEMORY = 2 * 2**30
 # Python, JAX and the compiler at its largest.
 _RESERVED = 700 * 2**20
 _PER_WORKER = 64 * 2**20
+_BATCH_MATRICES = 10_000  # a kernel's working arrays, in covariances
 _UNITS = {"k": 10**3, "m": 10**6, "g": 10**9, "t": 10**12}
 _UNITS |= {"ki": 2**10, "mi": 2**20, "gi": 2**30, "ti": 2**40}
 
@@ -71,7 +72,8 @@ class Workload:
         if self.tiler.margin is not None:
             per_sample += 48 * size
         copies = 1.5 if self.tiler.phase_errors is None else 3.5
-        return _PER_WORKER + cells * (copies * matrix + 1600) + samples * per_sample
+        kernel = _PER_WORKER + _BATCH_MATRICES * matrix
+        return kernel + cells * (copies * matrix + 1600) + samples * per_sample
 
 
 def plan_tiles(

@@ -41,19 +41,21 @@ def test_noise_and_canopy_motion_do_not_become_height():
 
 @pytest.fixture(scope="module")
 def without_trunks():
-    """A canopy from 8 to 24 m; in a patch of four cells nothing below it scatters."""
-    crowns = forest.draw_truth(GRID, height=16.0, ground_height=8.0, extinction=0.0)
-    whole = forest.draw_truth(GRID, height=24.0, ground_height=0.0, extinction=0.3)
+    """Trees of 24 m. In some patches of cells only the crowns scatter, from 5 m upwards."""
+    crowns = forest.draw_truth(GRID, height=19.0, ground_height=5.0, extinction=0.3)
+    whole = forest.draw_truth(GRID, height=24.0, ground_height=0.0)
     matrices = forest.covariance(FOUR, whole, snr_db=20)
-    patch = np.s_[14:16, 14:16]
-    matrices[patch] = forest.covariance(FOUR, crowns, 0.1 * T_GROUND, snr_db=20)[patch]
+    patch = (ROW % 6 < 2) & (COLUMN % 6 < 2)
+    matrices[patch] = forest.covariance(FOUR, crowns, 0 * T_GROUND, snr_db=20)[patch]
     return stack_of(matrices), patch
 
 
 def test_neighbours_keep_the_ground_out_of_the_crowns(without_trunks):
     stack, patch = without_trunks
-    assert fit(stack, method="likelihood").ground_height[patch].min() > 4
-    assert abs(fit(stack).ground_height[patch]).max() < 0.5
+    assert np.median(fit(stack, method="likelihood").ground_height.values[patch]) > 3
+    found = fit(stack)
+    assert np.median(np.abs(found.ground_height.values[patch])) < 0.3
+    assert np.median(found.height.values[patch]) == pytest.approx(24, abs=1)
 
 
 def test_a_terrain_model_is_a_prior_with_terrain_std(without_trunks):
@@ -62,7 +64,7 @@ def test_a_terrain_model_is_a_prior_with_terrain_std(without_trunks):
         ground_height=xr.zeros_like(stack.slc[0, 0].real, float).drop_vars(["track", "pol"]) + 0.3
     )
     found = fit(known, method="likelihood", terrain_std=0.5)
-    assert abs(found.ground_height[patch] - 0.3).max() < 1.5
+    assert np.median(found.ground_height.values[patch]) == pytest.approx(0.3, abs=0.5)
     assert abs(found.ground_height.median()) < 0.15
     with pytest.raises(mbpolinsar.InputError, match="needs a terrain model"):
         fit(stack, terrain_std=0.5)

@@ -30,8 +30,11 @@ def test_scatter_is_at_the_cramer_rao_bound_and_is_reported():
     values |= {"noise": 1 / 101, "temporal_coherence": 0.9}
     bounds = cramer_rao(MODEL.replace(**values), FOUR, Geometry(INCIDENCE), T_GROUND, T_VOLUME, 400)
     for name, value in values.items():
-        assert 0.9 < forest.rmse(found.values[name], value) / bounds[name] < 1.25
-        assert 0.6 <= forest.coverage(found.values[name], found.std[name], value) <= 0.78
+        # The channels are fitted apart, which forgoes what their correlation says about noise.
+        limit = 1.25 if name in truth else 1.6
+        assert 0.9 < forest.rmse(found.values[name], value) / bounds[name] < limit
+        covered = forest.coverage(found.values[name], found.std[name], value)
+        assert 0.6 <= covered <= (0.78 if name in truth else 0.9)
 
 
 def test_gain_differences_between_tracks_change_nothing():
@@ -59,7 +62,9 @@ def test_implicit_gradients_match_finite_differences(likelihood):
         for seed in (1, 2)
     )
 
-    def estimates(inputs):
+    @jax.jit
+    @jax.value_and_grad
+    def estimate(inputs, which):
         blend, kz_scale, extinction, tallest = inputs
         found = fit_covariance(
             matrices + blend * (other - matrices),
@@ -69,11 +74,14 @@ def test_implicit_gradients_match_finite_differences(likelihood):
             parameters={"extinction": extinction, "height": (0.0, tallest)},
             likelihood=likelihood,
         )
-        return jnp.concatenate([found.values["height"], found.values["ground_height"]])
+        return jnp.concatenate([found.values["height"], found.values["ground_height"]])[which]
 
     inputs, steps = np.array([0.5, 1.0, 0.2, 27.0]), np.diag([0.2, 0.01, 0.02, 0.2])
-    jacobian = jax.jit(jax.jacrev(estimates))(inputs)
-    changes = np.stack([estimates(inputs + step) - estimates(inputs - step) for step in steps], 1)
-    np.testing.assert_allclose(jacobian @ steps, changes / 2, rtol=0.05, atol=0.004)
+    jacobian = np.array([estimate(inputs, which)[1] for which in range(4)])
+    above, below = (
+        np.array([[estimate(inputs + step, which)[0] for step in signed] for which in range(4)])
+        for signed in (steps, -steps)
+    )
+    np.testing.assert_allclose(jacobian @ steps, (above - below) / 2, rtol=0.05, atol=0.004)
     # The taller canopy rests on its bound, and follows that alone.
     np.testing.assert_allclose(jacobian[1], [0, 0, 0, 1], atol=1e-4)

@@ -1,3 +1,4 @@
+import jax
 import numpy as np
 import pytest
 from hypothesis import given, settings
@@ -199,3 +200,12 @@ def test_direct_separations_agree():
 def test_impossible_parameters_are_refused(parameters, message):
     with pytest.raises(InputError, match=message):
         fit(np.eye(12), parameters=parameters)
+
+
+def test_new_bounds_compile_nothing(caplog):
+    matrices = forest.covariance(FOUR, forest.draw_truth(4, height=20.0))
+    fit(matrices)
+    with jax.log_compiles():
+        found = fit(matrices, parameters={"height": (5.0, 18.0), "extinction": (0.1, np.nan)})
+    assert "fit_two_layer" not in caplog.text
+    np.testing.assert_array_equal(found.values["height"], 18.0)
