@@ -3,6 +3,8 @@
 Command modules import JAX and xarray inside their functions, so that `--help` answers at once.
 """
 
+import atexit
+import gc
 import sys
 from typing import Annotated
 
@@ -42,7 +44,13 @@ def _options(
 
 def main() -> None:
     """Run the command line, turning a user's mistake into a message and exit status 1."""
+    # Importing and tracing create millions of lasting objects, which need not be scanned often.
+    thresholds = gc.get_threshold()
+    gc.set_threshold(50_000, *thresholds[1:])
+    atexit.register(gc.freeze)
     try:
         app(prog_name="mbpolinsar")
     except (InputError, OSError) as error:
         sys.exit(f"Error: {error}")
+    finally:
+        gc.set_threshold(*thresholds)

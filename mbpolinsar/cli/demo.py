@@ -56,6 +56,10 @@ def command(
     result_path, figure_path = _unused_names(folder)
     write_dataset(result, result_path)
     with replacing(figure_path) as temporary:
+        # Laying out first spares savefig a trial drawing.
+        if engine := figure.get_layout_engine():
+            engine.execute(figure)
+        figure.set_layout_engine(None)
         figure.savefig(temporary)
     print(
         f"Wrote {result_path} and {figure_path} in {time.monotonic() - started:.1f} s. "

@@ -63,9 +63,9 @@ def test_a_terrain_model_is_a_prior_with_terrain_std(without_trunks):
     known = stack.assign(
         ground_height=xr.zeros_like(stack.slc[0, 0].real, float).drop_vars(["track", "pol"]) + 0.3
     )
-    found = fit(known, method="likelihood", terrain_std=0.5)
-    assert np.median(found.ground_height.values[patch]) == pytest.approx(0.3, abs=0.5)
-    assert abs(found.ground_height.median()) < 0.15
+    loose, tight = (fit(known, method="likelihood", terrain_std=std) for std in (1.0, 0.02))
+    assert np.median(loose.ground_height.values[~patch]) == pytest.approx(0.0, abs=0.05)
+    assert np.median(tight.ground_height.values) == pytest.approx(0.3, abs=0.03)
     with pytest.raises(mbpolinsar.InputError, match="needs a terrain model"):
         fit(stack, terrain_std=0.5)
 
