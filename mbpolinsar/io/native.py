@@ -1,9 +1,12 @@
 """Stacks and results in the package's own containers: NetCDF-4 and Zarr."""
 
+from concurrent.futures import ThreadPoolExecutor
 from os import PathLike
 from pathlib import Path
 
+import dask.config
 import xarray as xr
+from dask.system import CPU_COUNT
 
 from mbpolinsar.errors import InputError
 from mbpolinsar.io.atomic import PARTIAL_PREFIX, replacing
@@ -88,7 +91,13 @@ def write_dataset(dataset: xr.Dataset, path: str | PathLike[str], overwrite: boo
                 chunks = {**variable.sizes, "azimuth": edge, "range": edge}
                 variable.encoding["chunks"] = tuple(map(min, chunks.values(), variable.shape))
             dataset[name] = variable
-    with replacing(path, overwrite, inputs) as temporary:
+    # After an error Dask leaves its other tasks running. Closing their pool waits for them, so that
+    # none writes again once the temporary folder has been removed.
+    with (
+        replacing(path, overwrite, inputs) as temporary,
+        ThreadPoolExecutor(dask.config.get("num_workers", None) or CPU_COUNT) as pool,
+        dask.config.set(pool=pool),
+    ):
         if as_zarr:
             # Version 3 of Zarr has no settled type for the text of channel labels yet.
             dataset.to_zarr(temporary, zarr_format=2)
