@@ -63,9 +63,9 @@ def open_stack(path: str | PathLike[str]) -> xr.Dataset:
         raise
 
 
-def sources(dataset: xr.Dataset) -> list[str | None]:
+def sources(dataset: xr.Dataset) -> list[str]:
     """The files that a dataset was read from, which no output may replace."""
-    return [dataset.encoding.get("source"), *dataset.encoding.get("inputs", ())]
+    return [*filter(None, [dataset.encoding.get("source")]), *dataset.encoding.get("inputs", ())]
 
 
 def write_dataset(dataset: xr.Dataset, path: str | PathLike[str], overwrite: bool = False) -> None:

@@ -16,7 +16,7 @@ from mbpolinsar.invert.methods import method_for
 from mbpolinsar.invert.search import tile_constraints
 from mbpolinsar.invert.tile import Estimate, Method, Tile, fewest_looks
 from mbpolinsar.io.atomic import check_output
-from mbpolinsar.io.native import open_dataset
+from mbpolinsar.io.native import open_dataset, sources
 from mbpolinsar.io.recipe import recipe_inputs
 from mbpolinsar.pipeline.checkpoint import stream
 from mbpolinsar.pipeline.cluster import connected, current_client, run_on_cluster, survey
@@ -82,8 +82,7 @@ def fit(
         device = chosen_device()
     local_device = find_devices(device if scheduler is None else None)[0]
     scene = open_scene(stack, recipe, **settings)
-    encoding = scene.stack.encoding
-    inputs = [encoding.get("source"), *encoding.get("inputs", ()), *recipe_inputs(recipe)]
+    inputs = [*sources(scene.stack), *recipe_inputs(recipe)]
     if output is not None:
         check_output(output, overwrite, inputs)
     with ExitStack() as resources:

@@ -8,6 +8,7 @@ from jaxtyping import Array, Complex
 
 from mbpolinsar.errors import InputError, unknown_name
 from mbpolinsar.numerics.split import Real, Split, phasor, stack
+from mbpolinsar.signal.polarimetry import FROM_PAULI
 
 QUAD_POL = ("HH", "HV", "VV")
 
@@ -24,7 +25,6 @@ _IMAGES: dict[str, tuple[complex, complex, complex]] = {
     "LR": (1, 0, 1),
     "RR": (1, -2j, -1),
 }
-_FROM_PAULI = np.array([[1, 1, 0], [0, 0, 1], [1, -1, 0]])
 
 
 def _weights(name: str, pol: Sequence[str]) -> Complex[np.ndarray, " pol"] | None:
@@ -32,7 +32,7 @@ def _weights(name: str, pol: Sequence[str]) -> Complex[np.ndarray, " pol"] | Non
         raise unknown_name("channel", name, _IMAGES)
     image = np.array(_IMAGES[name], complex)
     if len(pol) == 3:
-        return image @ _FROM_PAULI
+        return image @ FROM_PAULI
     held = [QUAD_POL.index(label.replace("VH", "HV")) for label in pol]
     return None if np.delete(image, held).any() else image[held]
 

@@ -4,6 +4,7 @@ import numpy as np
 import xarray as xr
 
 from mbpolinsar.errors import InputError
+from mbpolinsar.io.native import sources
 from mbpolinsar.models.mast import Mast
 from mbpolinsar.signal.antenna_calibration import (
     Matrices,
@@ -14,7 +15,7 @@ from mbpolinsar.signal.antenna_calibration import (
 )
 from mbpolinsar.signal.wideband import remove_reference_range
 from mbpolinsar.stack.channels import CHANNELS
-from mbpolinsar.sweep.files import SweepLike, as_sweep, input_files, same_grid
+from mbpolinsar.sweep.files import SweepLike, as_sweep, same_grid
 
 # The attributes that report a polarimetric calibration: the radar's, then a further dihedral's.
 REPORT = (*Quality._fields, *(f"residual_{name}" for name in Quality._fields))
@@ -52,7 +53,7 @@ def calibrate_sweep(
 
     def companion(source: SweepLike, role: str) -> xr.Dataset:
         other = as_sweep(source, ports)
-        inputs.extend(input_files(other))
+        inputs.extend(sources(other))
         name = other.encoding.setdefault("source", f"The {role} dataset")
         if not same_grid(other["frequency"].values, sweep["frequency"].values):
             raise InputError(f"{name} has another frequency grid than the sweeps. Use one grid.")

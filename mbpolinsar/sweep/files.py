@@ -10,7 +10,7 @@ import xarray as xr
 from mbpolinsar.errors import InputError
 from mbpolinsar.io.atomic import replacing
 from mbpolinsar.io.manifest import HEADER, read_manifest
-from mbpolinsar.io.native import open_dataset
+from mbpolinsar.io.native import open_dataset, sources
 from mbpolinsar.io.touchstone import port_map, read_touchstone, write_touchstone
 from mbpolinsar.stack.channels import CHANNELS
 from mbpolinsar.sweep.dataset import normalise_sweep, sweep_from_arrays
@@ -78,7 +78,7 @@ def write_sweep(sweep: xr.Dataset, folder: str | PathLike[str], overwrite: bool 
         raise InputError("Two-port files need HH, HV, VH and VV. Use `write_dataset` for fewer.")
     matrices = np.moveaxis(sweep["scattering"].values, 2, 3)
     rows = [HEADER]
-    with replacing(folder, overwrite, input_files(sweep)) as temporary:
+    with replacing(folder, overwrite, sources(sweep)) as temporary:
         temporary.mkdir()
         for position, height in enumerate(sweep["antenna_height"].values):
             for turn, angle in enumerate(sweep["azimuth_deg"].values):
@@ -88,8 +88,3 @@ def write_sweep(sweep: xr.Dataset, folder: str | PathLike[str], overwrite: bool 
                 rows.append(f"{name},{height:.9g},{angle:.9g}")
         (temporary / "manifest.csv").write_text("\n".join(rows) + "\n", encoding="utf-8")
     return Path(folder) / "manifest.csv"
-
-
-def input_files(dataset: xr.Dataset) -> list[str]:
-    """The files that a dataset was read from, which no output may replace."""
-    return [*filter(None, [dataset.encoding.get("source")]), *dataset.encoding.get("inputs", ())]

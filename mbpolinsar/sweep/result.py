@@ -9,11 +9,10 @@ from mbpolinsar import __version__
 from mbpolinsar.invert.pair.heights import dem_difference_height, phase_amplitude_height
 from mbpolinsar.invert.status import Status
 from mbpolinsar.invert.wideband import WidebandFit
-from mbpolinsar.io.native import FORMAT_VERSION
+from mbpolinsar.io.native import FORMAT_VERSION, sources
 from mbpolinsar.models.oriented import Dispersive, ratio_name
 from mbpolinsar.signal.whitening import track_pairs
 from mbpolinsar.sweep.calibrate import REPORT
-from mbpolinsar.sweep.files import input_files
 from mbpolinsar.sweep.observe import Observation
 from mbpolinsar.sweep.recipe import SweepRecipe
 
@@ -77,7 +76,7 @@ def sweep_result(
     }
     measured = _measurements(seen, fit.values["ground_height"], recipe.epsilon)
     result = xr.Dataset(variables | measured, coords, attrs)
-    result.encoding["inputs"] = input_files(sweep)
+    result.encoding["inputs"] = sources(sweep)
     return result
 
 
