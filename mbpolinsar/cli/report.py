@@ -27,7 +27,6 @@ def fit_summary(result: "xr.Dataset") -> str:
         if count or value == Status.GOOD:
             share = f"{count / status.size:.1%}"
             share = "<0.1%" if count and share == "0.0%" else share
-            name = value.name.lower().replace("_", " ")
-            lines.append(f"  {share:>6}  {name:<14} {ADVICE[value]}".rstrip())
+            lines.append(f"  {share:>6}  {value.label:<14} {ADVICE[value]}".rstrip())
     lines += [f"{key}: {attrs[key]}" for key in attrs.get("notes", "").split()]
     return "\n".join(lines)

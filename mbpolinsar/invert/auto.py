@@ -10,8 +10,9 @@ import jax
 import numpy as np
 from jaxtyping import Float, Int
 
+from mbpolinsar.invert.catalogue import model_with_decorrelation
 from mbpolinsar.invert.cell_fit import CellFit
-from mbpolinsar.invert.likelihood import Beliefs, fit_likelihood, likelihood_model, terrain_beliefs
+from mbpolinsar.invert.likelihood import Beliefs, fit_likelihood, terrain_beliefs
 from mbpolinsar.invert.neighbours import Lattice, halo
 from mbpolinsar.invert.search import Constraints, free_names, tile_constraints, with_every_bound
 from mbpolinsar.invert.status import Status
@@ -36,10 +37,9 @@ class Crowns(OffsetCanopy):
 
 
 def _run(tile: Tile, recipe: Recipe) -> Estimate:
-    chosen = recipe.model is not None or recipe.profile is not None
-    model = likelihood_model(
-        tile, recipe if chosen else recipe.model_copy(update={"model": Crowns()})
-    )
+    if recipe.model is None and recipe.profile is None:
+        recipe = recipe.model_copy(update={"model": Crowns()})
+    model = model_with_decorrelation(recipe, tile.cells.tracks)
     constraints = with_every_bound(model, tile_constraints(tile, recipe), tile.cells.looks)
     names, has_data = free_names(model, constraints), tile.has_data()
     beliefs = terrain_beliefs(tile, recipe, names)

@@ -13,7 +13,7 @@ from jaxtyping import Array, Complex, Float
 
 from mbpolinsar.errors import InputError
 from mbpolinsar.invert.canonical import track_matrix
-from mbpolinsar.invert.catalogue import recipe_model
+from mbpolinsar.invert.catalogue import model_with_decorrelation
 from mbpolinsar.invert.coherence_cost import TINY_SEPARATION, Problem, linearise
 from mbpolinsar.invert.phase_errors import PhaseErrors, plane_terms
 from mbpolinsar.invert.phase_start import least_errors, link_phases, on_known_terrain, rough_errors
@@ -54,7 +54,7 @@ def estimate_phase_errors(
             "With two tracks a phase error only shifts the terrain, and cannot be told from it. "
             "Leave out --calibrate, or give a polarimetric stack a known `ground_height`."
         )
-    model = recipe_model(recipe, ("noise", "temporal") if cells.tracks > 2 else ())
+    model = model_with_decorrelation(recipe, cells.tracks)
     constraints = jax.tree.map(
         lambda value: np.broadcast_to(np.asarray(value, period.dtype), period.shape),
         {name: value for name, value in constraints.items() if name in model.parameters()}

@@ -42,6 +42,11 @@ def recipe_model(recipe: Recipe, default_terms: tuple[str, ...] = ()) -> models.
     )
 
 
+def model_with_decorrelation(recipe: Recipe, tracks: int) -> models.TwoLayer:
+    """The recipe's model; by default with noise and temporal terms, given three tracks or more."""
+    return recipe_model(recipe, ("noise", "temporal") if tracks > 2 else ())
+
+
 def _profile(name: str, recipe: Recipe) -> models.Profile:
     if name not in PROFILES:
         raise unknown_name("profile", name, PROFILES)

@@ -8,7 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
-from mbpolinsar.invert.catalogue import recipe_model
+from mbpolinsar.invert.catalogue import model_with_decorrelation
 from mbpolinsar.invert.cell_fit import CellFit
 from mbpolinsar.invert.coherence_cost import Problem, volume_at
 from mbpolinsar.invert.search import Constraints, free_names, tile_constraints, with_every_bound
@@ -153,11 +153,6 @@ def _starts(
     return jnp.stack([starts[0], jnp.where(differs, starts[1], jnp.nan)], 1)
 
 
-def likelihood_model(tile: Tile, recipe: Recipe) -> TwoLayer:
-    """The recipe's model; by default with noise and temporal terms, given three tracks or more."""
-    return recipe_model(recipe, ("noise", "temporal") if tile.cells.tracks > 2 else ())
-
-
 def terrain_beliefs(tile: Tile, recipe: Recipe, names: tuple[str, ...]) -> Beliefs:
     """The stack's `ground_height` as a Gaussian prior, if the recipe gives its `terrain_std`."""
     beliefs = Beliefs.none(len(names), tile.cells.looks)
@@ -169,7 +164,7 @@ def terrain_beliefs(tile: Tile, recipe: Recipe, names: tuple[str, ...]) -> Belie
 
 
 def _run(tile: Tile, recipe: Recipe) -> Estimate:
-    model = likelihood_model(tile, recipe)
+    model = model_with_decorrelation(recipe, tile.cells.tracks)
     constraints = with_every_bound(model, tile_constraints(tile, recipe), tile.cells.looks)
     beliefs = terrain_beliefs(tile, recipe, free_names(model, constraints))
     fit, _ = map_cells(

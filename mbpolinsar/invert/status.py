@@ -1,9 +1,12 @@
 """Why a cell has no estimate, or should be doubted."""
 
 from enum import IntEnum
+from typing import Any
 
 import jax.numpy as jnp
+import numpy as np
 from jaxtyping import Array, ArrayLike, Bool, Int8
+from numpy.typing import DTypeLike
 
 
 class Status(IntEnum):
@@ -16,6 +19,19 @@ class Status(IntEnum):
     AT_BOUND = 4
     POOR_FIT = 5
     AMBIGUOUS = 6
+
+    @property
+    def label(self) -> str:
+        """The status in words, such as "poor fit"."""
+        return self.name.lower().replace("_", " ")
+
+
+def flag_attributes(dtype: DTypeLike) -> dict[str, Any]:
+    """The CF attributes of a `status` variable of this type."""
+    return {
+        "flag_values": np.array(list(Status), dtype),
+        "flag_meanings": " ".join(status.name.lower() for status in Status),
+    }
 
 
 ADVICE = {

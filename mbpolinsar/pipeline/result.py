@@ -11,7 +11,7 @@ import numpy as np
 import xarray as xr
 
 from mbpolinsar import __version__
-from mbpolinsar.invert.status import Status
+from mbpolinsar.invert.status import flag_attributes
 from mbpolinsar.invert.tile import Estimate
 from mbpolinsar.io.native import FORMAT_VERSION
 from mbpolinsar.io.recipe import recipe_text
@@ -34,8 +34,7 @@ def result_layout(scene: Scene, template: Estimate, device: str) -> Layout:
             attrs["channels"] = " ".join(PAULI if tiler.pauli else tiler.pol)
         if name == "status":
             attrs.pop("units", None)
-            attrs["flag_values"] = np.array(list(Status), values.dtype)
-            attrs["flag_meanings"] = " ".join(status.name.lower() for status in Status)
+            attrs |= flag_attributes(values.dtype)
         if "spatial_ref" in names:
             attrs["grid_mapping"] = "spatial_ref"
         sizes = zip((*IMAGE, "row", "col"), scene.shape + values.shape[:-1], strict=False)

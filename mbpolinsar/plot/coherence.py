@@ -82,7 +82,7 @@ def _draw_fit(axes: Axes, tile: Tile, recipe: Recipe, scene: Scene) -> str:
     caption = f"height {found['height']:.1f} m, terrain {found['ground_height']:.1f} m"
     if "extinction" in found:
         caption += f", extinction {found['extinction']:.2f} dB/m"
-    return f"three-stage: {caption} ({Status(found['status']).name.lower().replace('_', ' ')})"
+    return f"three-stage: {caption} ({Status(found['status']).label})"
 
 
 def plot_coherence_region(stack: StackLike, azimuth: int, range: int, **settings: Any) -> Figure:

@@ -110,8 +110,7 @@ def _draw_status(grid: Grid, status: np.ndarray, axes: Axes) -> None:
     for value in Status:
         if share := np.mean(status == value):
             amount = "<0.1%" if share < 1e-3 else f"{share:.1%}"
-            name = value.name.lower().replace("_", " ")
-            entries.append(Patch(fc=palette(value), ec="0.4", label=f"{name} {amount}"))
+            entries.append(Patch(fc=palette(value), ec="0.4", label=f"{value.label} {amount}"))
     axes.legend(handles=entries, loc="lower right", fontsize=7, framealpha=0.85)
 
 

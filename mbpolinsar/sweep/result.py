@@ -7,7 +7,7 @@ import xarray as xr
 
 from mbpolinsar import __version__
 from mbpolinsar.invert.pair.heights import dem_difference_height, phase_amplitude_height
-from mbpolinsar.invert.status import Status
+from mbpolinsar.invert.status import Status, flag_attributes
 from mbpolinsar.invert.wideband import WidebandFit
 from mbpolinsar.io.native import FORMAT_VERSION, sources
 from mbpolinsar.models.oriented import Dispersive, ratio_name
@@ -40,10 +40,7 @@ def sweep_result(
             "No channel shows the soil, so its level and the height are not determined. "
             "Measure it, and give --parameter ground_height=M."
         )
-    flags = {
-        "flag_values": np.array(list(Status), np.int8),
-        "flag_meanings": " ".join(status.name.lower() for status in Status),
-    }
+    flags = flag_attributes(np.int8)
     variables = _parameters(model, fit, seen.pol) | {
         "status": xr.Variable((), np.int8(doubts[0] if doubts else Status.GOOD), flags),
         "misfit": _variable((), fit.misfit, "1", "chi-square over what speckle would give"),
