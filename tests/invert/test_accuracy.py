@@ -1,24 +1,61 @@
 """The default fit against lidar: on forests simulated from surveys, and on a measured line."""
 
+from functools import cache
+
+import numpy as np
 import pytest
 import xarray as xr
 
+import mbpolinsar
 from benchmarks import real_forests
+
+pytestmark = pytest.mark.slow
+
+# The height RMSE (m) of release 0.1.0. A fit may exceed it by the margin.
+RELEASED = {
+    "boreal-l": 2.74,
+    "conifer-l-pair": 1.91,
+    "conifer-x": 2.00,
+    "hardwood-l": 1.99,
+    "hardwood-l-repeat": 2.35,
+    "plantation-l": 4.34,
+    "steep-p": 3.66,
+    "tropical-p": 2.10,
+    "tropical-p-orbit": 2.74,
+    "woodland-l": 1.62,
+    "woodland-x": 5.51,
+}
+RELEASED_ON_THE_LINE = 2.81
+MARGIN = 1.05
+
+
+def load(folder, *names):
+    return [xr.load_dataset(folder / f"{name}.nc", engine="h5netcdf") for name in names]
+
+
+@cache
+def scores(shared, name):
+    return real_forests.scores(*load(shared / "lidar-scenes" / name, "stack", "truth"))[0]
+
+
+@pytest.mark.parametrize("name", RELEASED)
+def test_each_forest_is_as_accurate_as_released(shared, name):
+    assert scores(shared, name)["rmse"] < MARGIN * RELEASED[name]
 
 
 @pytest.mark.parametrize("name", ["tropical-p-orbit", "conifer-l-pair"])
-@pytest.mark.slow
 def test_forests_from_lidar_surveys(shared, name):
-    stack, truth = (
-        xr.load_dataset(shared / "lidar-scenes" / name / f"{part}.nc", engine="h5netcdf")
-        for part in ("stack", "truth")
-    )
-    found, _ = real_forests.scores(stack, truth)
+    found = scores(shared, name)
     assert found["rmse"] < min(0.11 * found["height"], found["kapok_rmse"])
     assert 0.55 <= found["coverage"] <= 0.85
 
 
-@pytest.mark.slow
+def test_all_tracks_of_the_measured_line_are_as_accurate_as_released(shared):
+    stack, lidar = load(shared / "measured" / "biosar-l-hh", "stack", "lidar")
+    miss = np.nan_to_num(mbpolinsar.fit(stack).height.values) - lidar.height.values
+    assert np.sqrt(np.nanmean(miss**2)) < MARGIN * RELEASED_ON_THE_LINE
+
+
 def test_the_measured_line(shared):
     found = real_forests.measured([0, 1, 2, 3])
     assert 12 < found["median_height"] < 22
