@@ -24,3 +24,8 @@ def test_array_layers_import_neither_xarray_nor_later_layers(layer):
     allowed = {"errors", "recipe", *ARRAY_LAYERS[: ARRAY_LAYERS.index(layer) + 1]}
     assert own <= allowed - ({"models"} if layer == "solve" else set())
     assert not any(name.startswith("xarray") for name in names)
+
+
+def test_only_the_public_interface_of_jax_is_imported():
+    names = {name for path in PACKAGE.rglob("*.py") for name in imported(path)}
+    assert not {name for name in names if name.startswith(("jax._", "jaxlib"))}

@@ -29,7 +29,7 @@ def command(
 ) -> None:
     """Simulate a forest, fit it, and compare with the truth. No file is ever replaced."""
     started = time.monotonic()
-    with starting(context, method):
+    with starting(context):
         from mbpolinsar.cli.report import fit_summary
         from mbpolinsar.invert.registry import method_named
         from mbpolinsar.io.atomic import check_output, replacing

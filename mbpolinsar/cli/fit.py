@@ -87,7 +87,7 @@ def command(
     ] = None,
 ) -> None:
     """Estimate forest height and terrain. Repeat an interrupted command to resume it."""
-    with starting(context, method):
+    with starting(context):
         from mbpolinsar.cli.report import fit_summary
         from mbpolinsar.io.atomic import check_output
         from mbpolinsar.io.recipe import recipe_inputs

@@ -8,24 +8,25 @@ from typing import TYPE_CHECKING
 
 import typer
 
-from mbpolinsar.numerics.garbage import collection_paused
-
 if TYPE_CHECKING:
     from mbpolinsar.pipeline.execution.progress import Meter, Report
 
 
 @contextmanager
-def starting(context: typer.Context, method: str | None) -> Iterator[None]:
-    """Around a command's imports: meanwhile, load the kernels that the method used last time."""
-    with collection_paused():
-        from mbpolinsar.numerics.executables import loading_ahead
+def starting(context: typer.Context) -> Iterator[None]:
+    """Around a command's imports, whose many lasting objects need no search for garbage."""
+    was_enabled = gc.isenabled()
+    gc.disable()
+    try:
         from mbpolinsar.numerics.kernel_cache import keep_compiled_kernels
 
         keep_compiled_kernels()
-        context.with_resource(loading_ahead(context.info_name, method))
         yield
         gc.freeze()
         context.call_on_close(gc.unfreeze)
+    finally:
+        if was_enabled:
+            gc.enable()
 
 
 @contextmanager

@@ -1,26 +1,30 @@
 """Compile kernels with the options that suit the cell-last layout."""
 
 from collections.abc import Callable
-from contextvars import ContextVar
-from functools import cache, partial, wraps
+from functools import cache, cached_property
 from typing import Any
 
 import jax
+from jax.extend.core import get_opaque_trace_state
 
-from mbpolinsar.numerics.executables import toolchain
-from mbpolinsar.numerics.kernel_cache import cache_folder, digest, read_entry, write_entry
-from mbpolinsar.numerics.stored import StoredKernel
-
-_SUM_LIBRARY = "xla_cpu_experimental_ynn_fusion_type"
-_own_options = ContextVar("own_options", default=False)  # true while tracing without that library
 COMPILER_OPTIONS: dict[str, Any] = {
     # XLA's CPU library for sums is several times slower on short leading axes than its fused loops.
-    _SUM_LIBRARY: "",
+    "xla_cpu_experimental_ynn_fusion_type": "",
     # The first pass would remove `materialise` before fusion. The second spreads loops of a few
     # microseconds over threads, which doubles their cost; each core has a tile of its own instead.
     "xla_disable_hlo_passes": "cse_barrier_expander,cpu-parallel-task-assigner",
     "xla_cpu_prefer_vector_width": 512,
 }
+_BRIEF_OPTIONS: dict[str, Any] = COMPILER_OPTIONS | {
+    # With a low level of optimisation, this cuts the time to compile to a third.
+    "xla_cpu_use_fusion_emitters": False,
+    # A loop over a few numbers would become one function, in which `materialise` does not compile.
+    "xla_disable_hlo_passes": "cse_barrier_expander,cpu-parallel-task-assigner,"
+    "small-while-loop-hoisting",
+}
+
+with jax.core.eval_context():  # the import itself may happen under a jit
+    _UNTRANSFORMED = get_opaque_trace_state()
 
 
 def on_accelerator() -> bool:
@@ -29,66 +33,71 @@ def on_accelerator() -> bool:
     return (getattr(device, "platform", device) or jax.default_backend()) != "cpu"
 
 
-def sums_are_safe() -> bool:
-    """Whether what is being traced will be compiled without XLA's CPU library for sums."""
-    return _own_options.get()
+def is_staged() -> bool:
+    """Whether a surrounding jit or loop is being traced; vmap and grad alone do not count."""
+    return isinstance(jax.lax.iota(int, 1), jax.core.Tracer)
+
+
+class Kernel:
+    """`jax.jit` of a function, with `options` for an outermost call on a CPU.
+
+    JAX refuses options within another jit, and these would not suit an accelerator.
+    """
+
+    def __init__(
+        self, function: Callable[..., Any], static: tuple[str, ...], options: dict[str, Any]
+    ) -> None:
+        self._function, self._static, self._options = function, static, options
+        self._plain = jax.jit(function, static_argnames=static)
+
+    def __call__(self, *arguments: Any, **keywords: Any) -> Any:
+        return self._jitted()(*arguments, **keywords)
+
+    def lower(self, *arguments: Any, **keywords: Any) -> jax.stages.Lowered:
+        return self._jitted().lower(*arguments, **keywords)
+
+    def _jitted(self) -> Any:
+        is_outermost = get_opaque_trace_state() == _UNTRANSFORMED
+        return self._tuned if is_outermost and not on_accelerator() else self._plain
+
+    @cached_property
+    def _tuned(self) -> Any:
+        options = _accepted(self._options)
+        return jax.jit(self._function, static_argnames=self._static, compiler_options=options)
 
 
 @cache
-def _is_accepted(name: str, value: Any) -> bool:
-    """Whether this version of XLA knows an option. They affect speed alone, so it need not."""
-    key = digest(toolchain(), name, value) if cache_folder() else ""
-    if read_entry(key) is not None:
-        return True
-    try:
-        jax.jit(jax.lax.optimization_barrier, compiler_options={name: value}).lower(0.0).compile()
-    except jax.errors.JaxRuntimeError:
-        return False
-    write_entry(key, b"accepted")
-    return True
+def compiled(kernel: Callable[..., Any], static: tuple[str, ...] = ()) -> Kernel:
+    """`jax.jit`, tuned for the cell-last layout unless a jit, vmap or grad surrounds the call."""
+    return Kernel(kernel, static, COMPILER_OPTIONS)
+
+
+@cache
+def compiled_briefly(kernel: Callable[..., Any], level: int = 1) -> Kernel:
+    """`compiled`, for a kernel that runs so briefly that compiling is most of its cost.
+
+    `level` is that of XLA's optimisation: 0 suits a kernel without a long loop.
+    """
+    return Kernel(kernel, (), _BRIEF_OPTIONS | {"xla_backend_optimization_level": level})
 
 
 def refused_options() -> tuple[str, ...]:
-    """The options for fast kernels on a CPU that this version of XLA refuses.
+    """The options for fast kernels that this version of XLA refuses, if a CPU is in use."""
+    accepted = COMPILER_OPTIONS if on_accelerator() else _accepted(COMPILER_OPTIONS)
+    return tuple(name for name in COMPILER_OPTIONS if name not in accepted)
 
-    Each is tried once in a process, on a trivial function, whether here or by `compiled`.
-    """
-    if jax.default_backend() != "cpu":
-        return ()
-    return tuple(name for name, value in COMPILER_OPTIONS.items() if not _is_accepted(name, value))
+
+def _accepted(options: dict[str, Any]) -> dict[str, Any]:
+    """Those that this version of XLA knows. They affect speed alone, so it need not know all."""
+    if _compiles_with(*options.items()):
+        return options
+    return dict(filter(_compiles_with, options.items()))
 
 
 @cache
-def compiled(kernel: Callable[..., Any], static: tuple[str, ...] = ()) -> Any:
-    """`jax.jit` for an outermost call, tuned for the cell-last layout."""
-    return with_options(kernel, COMPILER_OPTIONS, static)
-
-
-def with_options(
-    kernel: Callable[..., Any], options: dict[str, Any], static: tuple[str, ...] = ()
-) -> Any:
-    """`jax.jit` with those of these options for a CPU that apply here, kept between runs."""
-    on_cpu = jax.default_backend() == "cpu"
-    options = {
-        name: value for name, value in options.items() if on_cpu and _is_accepted(name, value)
-    }
-    return StoredKernel(kernel, partial(_jit, kernel, options, static), static, options)
-
-
-def _jit(
-    kernel: Callable[..., Any],
-    options: dict[str, Any],
-    static: tuple[str, ...],
-    prefix: str = "",
-    **settings: Any,
-) -> Any:
-    @wraps(kernel)
-    def traced(*arguments: Any, **keywords: Any) -> Any:
-        token = _own_options.set(jax.default_backend() != "cpu" or _SUM_LIBRARY in options)
-        try:
-            return kernel(*arguments, **keywords)
-        finally:
-            _own_options.reset(token)
-
-    traced.__name__ = prefix + traced.__name__
-    return jax.jit(traced, static_argnames=static, compiler_options=options, **settings)
+def _compiles_with(*options: tuple[str, Any]) -> bool:
+    try:
+        jax.jit(jax.lax.optimization_barrier, compiler_options=dict(options)).lower(0.0).compile()
+    except jax.errors.JaxRuntimeError:
+        return False
+    return True

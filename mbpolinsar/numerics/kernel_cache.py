@@ -1,13 +1,11 @@
 """The folder in which compiled kernels are kept between runs."""
 
-import hashlib
 import os
 import re
 import sys
-import tempfile
 import warnings
-import zlib
 from contextlib import suppress
+from importlib import import_module
 from os import PathLike
 from pathlib import Path
 
@@ -17,18 +15,19 @@ from jax.experimental.compilation_cache import compilation_cache
 from mbpolinsar.errors import DataWarning
 
 MOST_BYTES = 512 * 2**20
-# Our entries, whole or unfinished, and JAX's. Nothing else is ever deleted.
+# JAX's entries, and those of earlier releases. Nothing else is ever deleted.
 _ENTRY = re.compile(r"[0-9a-f]{64}\.kernel.*|.+-[0-9a-f]{64}-(cache|atime)")
+_ZSTANDARD = b"\x28\xb5\x2f\xfd"  # how its frames begin
 
 _folder: Path | None = None
 
 
 def keep_compiled_kernels(folder: str | PathLike[str] | None = None) -> Path | None:
-    """Keep kernels on disk from now on, so that later runs neither trace nor compile them.
+    """Keep kernels on disk from now on, so that later runs need not compile them.
 
-    The commands do this by themselves. It also switches on JAX's persistent compilation cache, a
-    global setting, which serves models of your own: those are traced in every run, and compiled
-    again only if they have changed. The cache is safe to delete.
+    The commands do this by themselves. It switches on JAX's persistent compilation cache, a global
+    setting. Every run traces its kernels, and compiles only those whose program has changed. The
+    cache is safe to delete.
 
     Args:
         folder: Where to keep them; by default `MBPOLINSAR_CACHE`, or else the user's cache folder.
@@ -49,7 +48,7 @@ def keep_compiled_kernels(folder: str | PathLike[str] | None = None) -> Path | N
         jax.config.update("jax_persistent_cache_min_compile_time_secs", 0)
         # A damaged entry or a full disk only costs a compilation.
         warnings.filterwarnings("ignore", "Error (reading|writing) persistent compilation cache")
-        _trim(_folder)
+        _tidy(_folder)
     if jax_folder != jax.config.values["jax_compilation_cache_dir"]:
         jax.config.update("jax_compilation_cache_dir", jax_folder)
         compilation_cache.reset_cache()
@@ -59,49 +58,6 @@ def keep_compiled_kernels(folder: str | PathLike[str] | None = None) -> Path | N
 def cache_folder() -> Path | None:
     """Where kernels are being kept, if anywhere."""
     return _folder
-
-
-def digest(*parts: object) -> str:
-    """A name for things whose `repr` says all about them."""
-    return hashlib.sha256(repr(parts).encode()).hexdigest()
-
-
-def read_entry(key: str) -> bytes | None:
-    """What was written under `key`, unless it is missing, damaged or another user's."""
-    if _folder is None:
-        return None
-    path = _folder / f"{key}.kernel"
-    try:
-        with path.open("rb") as file:
-            if not _is_private(os.fstat(file.fileno())):
-                return None
-            checksum, packed = file.read(32), file.read()
-    except OSError:
-        return None
-    if checksum != _checksum(key, packed):
-        return None
-    with suppress(OSError):
-        path.touch()
-    return zlib.decompress(packed)
-
-
-def write_entry(key: str, content: bytes) -> None:
-    """Keep `content`, whole or not at all."""
-    if _folder is None:
-        return
-    packed = zlib.compress(content, 1)
-    with suppress(OSError):
-        handle, partial = tempfile.mkstemp(prefix=f"{key}.kernel", dir=_folder)
-        try:
-            with os.fdopen(handle, "wb") as file:
-                file.write(_checksum(key, packed) + packed)
-            Path(partial).replace(_folder / f"{key}.kernel")
-        finally:
-            Path(partial).unlink(missing_ok=True)
-
-
-def _checksum(key: str, packed: bytes) -> bytes:
-    return hashlib.sha256(key.encode() + packed).digest()
 
 
 def _made(chosen: str | None) -> Path | None:
@@ -129,13 +85,35 @@ def _user_cache() -> Path:
     return (Path(variable) if variable else Path.home() / usual) / "mbpolinsar"
 
 
-def _trim(folder: Path) -> None:
-    """Delete the entries that have gone unused for longest, beyond `MOST_BYTES`."""
+def _tidy(folder: Path) -> None:
+    """Delete damaged entries, and beyond `MOST_BYTES` those that have gone unused for longest.
+
+    JAX writes an entry in place and never replaces one, so what a killed run or a full disk cut
+    short would be compiled again in every run. Each entry is checked once after it is written.
+    """
     with suppress(OSError):  # another run may be doing the same
-        entries = [(e.stat(), e.path) for e in os.scandir(folder) if _ENTRY.fullmatch(e.name)]
+        mark = folder / "checked"
+        checked = mark.stat().st_mtime if mark.exists() else 0
+        mark.touch()
+        entries = [(e.stat(), Path(e.path)) for e in os.scandir(folder) if _ENTRY.fullmatch(e.name)]
         entries.sort(key=lambda entry: -max(entry[0].st_atime, entry[0].st_mtime))
         kept = 0
         for status, path in entries:
             kept += max(status.st_size, 4096)
-            if kept > MOST_BYTES:
-                Path(path).unlink()
+            if kept > MOST_BYTES or (status.st_mtime >= checked and _is_damaged(path)):
+                path.unlink(missing_ok=True)
+
+
+def _is_damaged(entry: Path) -> bool:
+    """Whether it fails to unpack. JAX packs with Zstandard where it has that, else with zlib."""
+    if not entry.name.endswith("-cache"):
+        return False
+    packed = entry.read_bytes()
+    zstandard = "compression.zstd" if sys.version_info >= (3, 14) else "zstandard"
+    try:
+        import_module(zstandard if packed.startswith(_ZSTANDARD) else "zlib").decompress(packed)
+    except ImportError:  # another environment wrote it
+        return False
+    except Exception:  # each library has its own
+        return True
+    return False

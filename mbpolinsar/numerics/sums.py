@@ -8,7 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, PyTree
 
-from mbpolinsar.numerics.compiling import on_accelerator, sums_are_safe
+from mbpolinsar.numerics.compiling import on_accelerator
 
 # LLVM vectorises a sum across cells only if it unrolls the terms, and a longer sum is ten times
 # slower for it. The limits are for one array, and for two that are summed in one pass.
@@ -25,9 +25,10 @@ def summed(array: Array, axis: int | tuple[int, ...] = 0) -> Array:
 
     There XLA's CPU library (jaxlib 0.10.2) sums broadcast products wrongly if a leading axis has
     length one, as under a vmap over one item. Rounding to the same precision changes nothing,
-    and keeps the product out of that library.
+    and keeps the product out of that library. Every sum has this guard, since JAX reuses a trace
+    whatever options and device it is later compiled for.
     """
-    if not sums_are_safe() and jnp.issubdtype(jnp.result_type(array), jnp.floating):
+    if jnp.issubdtype(jnp.result_type(array), jnp.floating):
         precision = jnp.finfo(jnp.result_type(array))
         array = jax.lax.reduce_precision(array, precision.nexp, precision.nmant)
     return jnp.sum(array, axis)

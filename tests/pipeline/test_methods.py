@@ -3,7 +3,6 @@
 import re
 import sys
 from functools import cache, partial
-from itertools import product
 
 import jax
 import jax.numpy as jnp
@@ -14,7 +13,6 @@ from mbpolinsar.invert.auto.single_baseline import PAIR_AUTO
 from mbpolinsar.invert.registry import METHODS
 from mbpolinsar.models import TwoLayer
 from mbpolinsar.numerics import compiling
-from mbpolinsar.numerics.fingerprint import fingerprint
 from mbpolinsar.pipeline import fit, open_scene
 from mbpolinsar.simulate import simulate
 
@@ -95,15 +93,6 @@ def test_every_kernel_lowers_for_cuda_without_library_calls(monkeypatch):
 def test_the_pair_fit_lowers_for_cuda_without_library_calls(monkeypatch):
     names = lowered_for_cuda(monkeypatch, lambda: fitted("auto", pair=(0, 3), tile=99))
     assert {"observe_cells", "_descend", "_helped", "_finish"} <= names
-
-
-@pytest.mark.parametrize(
-    ("method", "settings"), [*product(METHODS, [{}]), ("auto", {"pair": (0, 3)})]
-)
-def test_a_later_run_would_know_each_kernel_without_tracing_it(monkeypatch, method, settings):
-    calls = recorded_calls(monkeypatch, lambda: fitted(method, tile=99, **settings))
-    last = {kernel: (jax.tree.structure(given), keywords) for kernel, given, keywords in calls}
-    assert len({fingerprint(kernel, *rest) for kernel, rest in last.items()}) == len(last) > 2
 
 
 def test_the_pair_fit_fetches_only_its_nodes_and_its_result_from_the_device(monkeypatch):

@@ -34,7 +34,7 @@ from mbpolinsar.models.mast import Mast, two_way_wavenumber
 from mbpolinsar.models.near_field import near_field_coherences
 from mbpolinsar.models.oriented import Dispersive, ratio_name
 from mbpolinsar.numerics.batches import is_traced
-from mbpolinsar.numerics.brief import compiled_briefly, is_staged
+from mbpolinsar.numerics.compiling import compiled_briefly, is_staged
 from mbpolinsar.numerics.split import Real, Split, select
 from mbpolinsar.signal.sweep.bands import MOST_BANDS, Bands
 from mbpolinsar.signal.whitening import track_pairs
