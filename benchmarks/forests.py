@@ -17,7 +17,8 @@ import xarray as xr
 from scipy import ndimage
 
 from mbpolinsar.io import write_dataset
-from mbpolinsar.pipeline.grid import Box, Grid, size_text
+from mbpolinsar.pipeline.grid import Box, Grid
+from mbpolinsar.signal.covariance import size_text
 from mbpolinsar.simulate import BANDS, Weather, crowns, hills, simulate_forest, stands
 from mbpolinsar.stack.lazy import IMAGE
 

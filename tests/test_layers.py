@@ -26,6 +26,11 @@ def test_array_layers_import_neither_xarray_nor_later_layers(layer):
     assert not any(name.startswith("xarray") for name in names)
 
 
+def test_diagnosis_does_not_import_the_pipeline_that_calls_it():
+    names = {name for path in (PACKAGE / "diagnosis").rglob("*.py") for name in imported(path)}
+    assert not {name for name in names if name.startswith("mbpolinsar.pipeline")}
+
+
 def test_only_the_public_interface_of_jax_is_imported():
     names = {name for path in PACKAGE.rglob("*.py") for name in imported(path)}
     assert not {name for name in names if name.startswith(("jax._", "jaxlib"))}

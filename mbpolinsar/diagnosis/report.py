@@ -8,7 +8,7 @@ import xarray as xr
 
 from mbpolinsar.diagnosis.survey import Diagnosis
 from mbpolinsar.io.export import image_layers
-from mbpolinsar.pipeline.grid import size_text
+from mbpolinsar.signal.covariance import size_text
 from mbpolinsar.stack.lazy import sample
 
 _MOST_BASELINES = 28

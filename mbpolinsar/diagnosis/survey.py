@@ -106,12 +106,13 @@ def diagnose(
     )
 
 
-def stack_warnings(stack: xr.Dataset, window: Size) -> tuple[str, ...]:
+def stack_warnings(stack: xr.Dataset, window: Size, forest: bool = True) -> tuple[str, ...]:
     """What `diagnose` has against a normalised stack: one line each, without "Warning:".
 
     This reads a bounded sample and compiles nothing, so it leaves out `compiler_warnings`.
+    Without `forest`, it omits the checks that assume one: of kz, weak tracks and noisy channels.
     """
-    return _checked(stack, window).warnings
+    return _checked(stack, window, forest).warnings
 
 
 class _Checked(NamedTuple):
@@ -122,7 +123,7 @@ class _Checked(NamedTuple):
     ramp: Ramp | None = None
 
 
-def _checked(stack: xr.Dataset, window: Size) -> _Checked:
+def _checked(stack: xr.Dataset, window: Size, forest: bool = True) -> _Checked:
     tracks, pol = stack.sizes["track"], tuple(map(str, stack["pol"].values))
     read, valid_share = read_patches(stack, window)
     history = str(stack.attrs.get("history", "")).splitlines()
@@ -146,7 +147,7 @@ def _checked(stack: xr.Dataset, window: Size) -> _Checked:
     windows = {size: windows_of(patches, size, looks_of(size)) for size in set(sizes)}
     small, large, asked = (windows[size] for size in sizes)
 
-    votes = kz_sign_votes(small, large, pol)
+    votes = kz_sign_votes(small, large, pol) if forest else None
     ramps = (
         leftover_ramp(patches, axis, stack.sizes[IMAGE[axis]], _spacing(stack, axis))
         for axis in (1, 0)
@@ -156,15 +157,15 @@ def _checked(stack: xr.Dataset, window: Size) -> _Checked:
     linked = (coherence > findings.LOW_COHERENCE).any(axis=0) & ~np.eye(tracks, dtype=bool)
     lone = np.flatnonzero(~linked.any(axis=0)).tolist()
     # A ramp, or values that are no images, would be blamed on a track or a channel as well.
-    explained = ramp or faults
-    noisy = [] if explained else noisy_channels(large)
+    skipped = ramp or faults or not forest
+    noisy = [] if skipped else noisy_channels(large)
     named = [track for found in noisy if len(found.tracks) < tracks for track in found.tracks]
-    weak = [] if explained else weak_tracks(large, lone + named)
+    weak = [] if skipped else weak_tracks(large, lone + named)
     warnings = (
         *fill,
         *faults,
         *findings.phase_warnings(votes, ramp),
-        *findings.baseline_warnings(np.median(large.kz, axis=0)),
+        *(findings.baseline_warnings(np.median(large.kz, axis=0)) if forest else ()),
         *findings.track_warnings(lone, weak),
         *findings.channel_warnings(noisy, pol, tracks),
         *imported,

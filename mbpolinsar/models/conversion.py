@@ -14,6 +14,13 @@ from mbpolinsar.models.parameters import Model
 from mbpolinsar.models.two_layer import TwoLayer
 
 
+def has_canopy(model: Any) -> bool:
+    """Whether the model is one of a forest, a canopy above its ground, as the default `None` is."""
+    if model is None or isinstance(model, Profile | OrientedVolume):
+        return True
+    return isinstance(model, Model) and {"height", "ground_height"} <= model.parameters().keys()
+
+
 def needs_general_fit(model: Any) -> bool:
     """Whether the model has a `covariance` that the two-layer kernels would pass over."""
     written = getattr(type(model), "covariance", TwoLayer.covariance) is not TwoLayer.covariance

@@ -25,7 +25,6 @@ from mbpolinsar.pipeline.execution.plan import Workload
 from mbpolinsar.pipeline.execution.progress import Report
 from mbpolinsar.pipeline.execution.run import Resources, execute
 from mbpolinsar.pipeline.execution.schedule import Schedule
-from mbpolinsar.pipeline.grid import size_text
 from mbpolinsar.pipeline.lidar import Lidar
 from mbpolinsar.pipeline.result import result_layout
 from mbpolinsar.pipeline.scene import Scene, StackLike, open_scene
@@ -33,6 +32,7 @@ from mbpolinsar.pipeline.settings import RecipeLike, merged_settings
 from mbpolinsar.pipeline.surveying import checked, surveyed
 from mbpolinsar.pipeline.teaching import lidar_apart, shots_for, taught
 from mbpolinsar.recipe import Recipe
+from mbpolinsar.signal.covariance import size_text
 
 
 def fit(

@@ -13,10 +13,6 @@ from mbpolinsar.signal.covariance import Size
 from mbpolinsar.stack.lazy import IMAGE
 
 
-def size_text(size: Size) -> str:
-    return f"{size[0]}x{size[1]}"
-
-
 class Box(NamedTuple):
     """A rectangle of cells or samples. It may hang over the edges of its image."""
 

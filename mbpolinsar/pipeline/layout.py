@@ -8,8 +8,9 @@ import numpy as np
 import xarray as xr
 
 from mbpolinsar.io.cf import with_map_attributes
-from mbpolinsar.pipeline.grid import Grid, at_centre, size_text
+from mbpolinsar.pipeline.grid import Grid, at_centre
 from mbpolinsar.pipeline.settings import is_image_map
+from mbpolinsar.signal.covariance import size_text
 from mbpolinsar.stack.lazy import IMAGE
 
 _GEOGRAPHIC = ("latitude", "longitude")

@@ -16,8 +16,9 @@ from mbpolinsar.io.locate import image_indices
 from mbpolinsar.io.maps import is_located, position_variables
 from mbpolinsar.io.reference import open_reference
 from mbpolinsar.io.shots import PLAUSIBLE_HEIGHTS, is_fill, plausible, read_shot_table
-from mbpolinsar.pipeline.grid import Grid, size_text
+from mbpolinsar.pipeline.grid import Grid
 from mbpolinsar.pipeline.scene import Scene
+from mbpolinsar.signal.covariance import size_text
 from mbpolinsar.stack.lazy import IMAGE
 
 Lidar = str | PathLike[str] | np.ndarray | xr.DataArray

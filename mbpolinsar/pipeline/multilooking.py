@@ -12,11 +12,10 @@ from mbpolinsar.pipeline.execution.job import Job, looks_variable
 from mbpolinsar.pipeline.execution.plan import DEFAULT_MEMORY, Workload, plan_tiles
 from mbpolinsar.pipeline.execution.progress import Meter
 from mbpolinsar.pipeline.execution.schedule import Schedule, gathered
-from mbpolinsar.pipeline.grid import size_text
 from mbpolinsar.pipeline.layout import Layout, carried_names, inherited, placeholder
 from mbpolinsar.pipeline.scene import StackLike, open_scene
 from mbpolinsar.pipeline.settings import is_image_map
-from mbpolinsar.signal.covariance import Size
+from mbpolinsar.signal.covariance import Size, size_text
 from mbpolinsar.stack.lazy import IMAGE
 from mbpolinsar.stack.normalise import with_history
 

@@ -10,9 +10,9 @@ import xarray as xr
 from mbpolinsar.errors import InputError
 from mbpolinsar.io.native import open_dataset
 from mbpolinsar.pipeline.corrections import phase_errors_of
-from mbpolinsar.pipeline.grid import size_text
 from mbpolinsar.pipeline.scene import Scene, StackLike, open_scene
 from mbpolinsar.recipe import Recipe
+from mbpolinsar.signal.covariance import size_text
 from mbpolinsar.stack.lazy import IMAGE
 
 ResultLike = xr.Dataset | str | PathLike[str]

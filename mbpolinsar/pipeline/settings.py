@@ -10,9 +10,10 @@ import xarray as xr
 
 from mbpolinsar.errors import InputError, unknown_name
 from mbpolinsar.io.recipe import read_recipe
-from mbpolinsar.pipeline.grid import Grid, size_text
+from mbpolinsar.pipeline.grid import Grid
 from mbpolinsar.recipe import Recipe
 from mbpolinsar.recipe.settings import given_settings, merged
+from mbpolinsar.signal.covariance import size_text
 from mbpolinsar.stack.lazy import IMAGE, Window, lazy_variable
 from mbpolinsar.stack.values import decoded
 

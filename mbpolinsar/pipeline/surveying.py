@@ -14,6 +14,7 @@ from mbpolinsar.invert.calibration.phase_errors import UNSETTLED
 from mbpolinsar.invert.calibration.range_shift import RangeShift, range_shift
 from mbpolinsar.invert.method import Findings, Method, Sampler
 from mbpolinsar.models import RangeDecorrelation, TwoLayer
+from mbpolinsar.models.conversion import has_canopy
 from mbpolinsar.pipeline.scene import Scene
 from mbpolinsar.signal.range_spectrum import RangeSpectrum, measure_range_spectrum
 from mbpolinsar.stack.lazy import sample
@@ -25,8 +26,8 @@ _CALIBRATION_CELLS = 2000
 def checked(scene: Scene) -> tuple[Scene, tuple[str, ...]]:
     """Warn of what `info` would, and tell the model's terms what they need of the stack."""
     scene, own = _with_resolution(_with_times(scene))
-    found = *stack_warnings(scene.stack, scene.recipe.window), *compiler_warnings(), *own
-    return scene, warned(found)
+    found = stack_warnings(scene.stack, scene.recipe.window, has_canopy(scene.recipe.model))
+    return scene, warned((*found, *compiler_warnings(), *own))
 
 
 def surveyed(scene: Scene, method: Method, doubts: tuple[str, ...]) -> tuple[Scene, Findings]:

@@ -17,6 +17,10 @@ from mbpolinsar.signal.fill import LARGEST_AMPLITUDE, holds_echo, is_matrix_fill
 Size = tuple[int, int]
 
 
+def size_text(size: Size) -> str:
+    return f"{size[0]}x{size[1]}"
+
+
 class Averaged(NamedTuple):
     """Folded covariances (NaN without data), and the total weight of each window's samples."""
 

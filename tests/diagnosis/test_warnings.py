@@ -8,13 +8,17 @@ from hypothesis import given
 from hypothesis import strategies as st
 from scipy.signal import resample
 
+from mbpolinsar import models
 from mbpolinsar.diagnosis import diagnose
 from mbpolinsar.diagnosis.patches import read_patches, windows_of
 from mbpolinsar.diagnosis.sign import channel_votes, fit_votes
 from mbpolinsar.diagnosis.survey import stack_warnings
 from mbpolinsar.errors import InputError
+from mbpolinsar.models import CovarianceModel, parameter
+from mbpolinsar.models.conversion import has_canopy
 from mbpolinsar.numerics import compiling
 from mbpolinsar.pipeline import multilook, open_scene
+from mbpolinsar.pipeline.surveying import checked
 from mbpolinsar.signal.looks import in_constant_run
 from mbpolinsar.simulate import Weather, crowns, hills, simulate_forest
 from mbpolinsar.stack import flip_kz, normalise_stack, stack_from_arrays
@@ -203,6 +207,40 @@ def test_a_narrow_footprint_is_found_in_a_huge_image_by_reading_little():
     lags = np.arange(10)[:, None] - np.arange(10)
     assert found.looks == pytest.approx(10 / np.mean(np.sinc(lags / 2) ** 2), rel=0.05)
     assert sum(read) < 5e6
+
+
+class Firn(CovarianceModel):
+    penetration: float = parameter(10.0, 2.0, 80.0, "m")
+
+    def covariance(self, acquisition):
+        return 1 / (1 + 0.5j * acquisition.baselines * self.penetration)
+
+
+def test_forests_are_told_from_other_models():
+    canopy = models.MultiLayer([models.Stratum("volume", models.Uniform())])
+    forests = None, models.Uniform(), models.TwoLayer(), models.OVoG(), models.OrientedVolume()
+    assert all(map(has_canopy, [*forests, canopy]))
+    assert not has_canopy(Firn())
+    assert not has_canopy(models.MultiLayer([models.Stratum("ground", models.Surface())]))
+
+
+@pytest.mark.filterwarnings("ignore::mbpolinsar.errors.DataWarning")
+@pytest.mark.parametrize(
+    ("stack", "words", "assumes_forest"),
+    [
+        (stack_of(SLC, -KZ), "looks flipped", True),
+        (stack_of(SLC, KZ / 10), "too short", True),
+        (stack_of(changed(3, 0.8 * SLC[3] + 0.6 * OTHER[3])), "less coherent", True),
+        (stack_of(changed(np.s_[:, 1], speckle(4, 40, 40))), "noise floor", True),
+        (stack_of(changed(3, OTHER[3])), "coregistration, or leave it out", False),
+    ],
+)
+def test_checks_that_assume_a_forest_spare_other_models(stack, words, assumes_forest):
+    forest, firn = (
+        " ".join(checked(open_scene(stack, window=11, model=model))[1]) for model in (None, Firn())
+    )
+    assert words in forest
+    assert (words not in firn) == assumes_forest
 
 
 def test_warnings_of_the_import_are_repeated():

@@ -8,9 +8,8 @@ import numpy as np
 
 from mbpolinsar.errors import InputError
 from mbpolinsar.numerics.batches import batch_size
-from mbpolinsar.pipeline.grid import size_text
 from mbpolinsar.pipeline.tile_reader import TileReader
-from mbpolinsar.signal.covariance import Size
+from mbpolinsar.signal.covariance import Size, size_text
 
 DEFAULT_MEMORY = 2 * 2**30
 # Python, JAX and the compiler at its largest.
