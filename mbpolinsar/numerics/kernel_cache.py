@@ -3,6 +3,7 @@
 import os
 import re
 import sys
+import threading
 import warnings
 from contextlib import suppress
 from importlib import import_module
@@ -20,6 +21,8 @@ _ENTRY = re.compile(r"[0-9a-f]{64}\.kernel.*|.+-[0-9a-f]{64}-(cache|atime)")
 _ZSTANDARD = b"\x28\xb5\x2f\xfd"  # how its frames begin
 
 _folder: Path | None = None
+_choice: str | None = None  # the last call's folder, "off", or "" for the user's cache folder
+_choosing = threading.Lock()
 
 
 def keep_compiled_kernels(folder: str | PathLike[str] | None = None) -> Path | None:
@@ -36,12 +39,13 @@ def keep_compiled_kernels(folder: str | PathLike[str] | None = None) -> Path | N
     Returns:
         The private subfolder that is used, or None if there is none, as on a read-only disk.
     """
-    global _folder
+    global _folder, _choice
     chosen = os.environ.get("MBPOLINSAR_CACHE") if folder is None else os.fspath(folder)
     jax_folder = jax.config.values["jax_compilation_cache_dir"]
     if _folder is not None and jax_folder == str(_folder):
         jax_folder = None
     _folder = None if chosen is not None and chosen.lower() in ("", "0", "off") else _made(chosen)
+    _choice = "off" if _folder is None else str(_folder.parent) if chosen else ""
     if _folder is not None:
         if not jax_folder or (chosen and chosen != jax_folder):
             jax_folder = str(_folder)
@@ -58,6 +62,18 @@ def keep_compiled_kernels(folder: str | PathLike[str] | None = None) -> Path | N
 def cache_folder() -> Path | None:
     """Where kernels are being kept, if anywhere."""
     return _folder
+
+
+def cache_choice() -> str | None:
+    """What `follow_choice` needs to keep kernels as this process does; None if it keeps none."""
+    return None if _folder is None else _choice
+
+
+def follow_choice(choice: str | None) -> None:
+    """On a cluster's worker: keep kernels as its client does, unless it has a choice of its own."""
+    with _choosing:
+        if choice is not None and _choice is None:
+            keep_compiled_kernels(None if "MBPOLINSAR_CACHE" in os.environ else choice or None)
 
 
 def _made(chosen: str | None) -> Path | None:

@@ -1,8 +1,10 @@
 import os
+from contextlib import contextmanager
 
 import pytest
 import xarray as xr
 
+from mbpolinsar.numerics.kernel_cache import cache_folder
 from mbpolinsar.pipeline import fit
 from tests.pipeline.helpers import FLAGS, SETTINGS, noise_stack
 
@@ -11,15 +13,21 @@ psutil = pytest.importorskip("psutil")
 pytestmark = [pytest.mark.slow, pytest.mark.usefixtures("probe")]
 
 
-@pytest.fixture(scope="module")
-def client():
-    options = {"n_workers": 2, "threads_per_worker": 1, "memory_limit": 0, "silence_logs": 50}
+@contextmanager
+def local_cluster(workers, **options):
+    options |= {"threads_per_worker": 1, "memory_limit": 0, "silence_logs": 50}
     with (
         distributed.LocalCluster(
-            host="127.0.0.1", dashboard_address="127.0.0.1:0", **options
+            n_workers=workers, host="127.0.0.1", dashboard_address="127.0.0.1:0", **options
         ) as cluster,
         distributed.Client(cluster, set_as_default=False) as client,
     ):
+        yield client
+
+
+@pytest.fixture(scope="module")
+def client():
+    with local_cluster(2) as client:
         yield client
 
 
@@ -58,3 +66,33 @@ def test_a_worker_killed_mid_run_costs_nothing_but_time(client, tmp_path):
         xr.testing.assert_equal(result, fit(stack, settings))
     assert killed_at[0] < 0.3
     assert victim.pid not in client.run(os.getpid).values()
+
+
+def test_a_worker_that_joins_later_gets_tiles_and_keeps_its_kernels(folder, monkeypatch):
+    for name in ("MBPOLINSAR_CACHE", "JAX_COMPILATION_CACHE_DIR"):
+        monkeypatch.delenv(name, raising=False)
+    sent, in_flight = [], []
+
+    def grow_once(done, total):
+        in_flight.append(len(sent) - done // 56)
+        if done and len(client.nthreads()) == 1:
+            client.cluster.scale(2)
+            client.wait_for_workers(2)
+
+    with local_cluster(1) as client:
+        get = client.get
+        monkeypatch.setattr(client, "get", lambda *a, **k: sent.append(1) or get(*a, **k))
+        fit(noise_stack((35, 40)), SETTINGS, tile="7x8", scheduler=client, progress=grow_once)
+        assert list(client.run(cache_folder).values()) == [folder, folder]
+    # Two for each thread, less the one that has just arrived.
+    assert in_flight[1] == 1 and max(in_flight) == 3
+    assert list(folder.glob("jit_sample_covariance-*"))
+
+
+def test_a_lost_scheduler_ends_the_fit():
+    def stop(done, total):
+        if done:
+            client.cluster.close()
+
+    with local_cluster(1) as client, pytest.raises(ConnectionError, match="scheduler was lost"):
+        fit(noise_stack(), SETTINGS, tile="7x8", scheduler=client.scheduler.address, progress=stop)

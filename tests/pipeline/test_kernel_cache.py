@@ -13,7 +13,7 @@ from mbpolinsar.errors import DataWarning
 from mbpolinsar.invert.pair import canopy
 from mbpolinsar.models import Geometry, Profile, Tabulated, TwoLayer, Uniform
 from mbpolinsar.numerics import kernel_cache
-from mbpolinsar.numerics.compiling import compiled, refused_options
+from mbpolinsar.numerics.compiling import compiled
 from mbpolinsar.numerics.sums import materialise, summed
 from tests.pipeline.test_devices import python
 
@@ -34,16 +34,6 @@ for device in jax.devices():
     print(complex(found), found.device == device)
 print(events.count("compile_requests_use_cache") - events.count("cache_hits"))
 """
-
-
-@pytest.fixture
-def folder(tmp_path):
-    refused_options()  # so that the trial of the options is not among the entries
-    before = jax.config.values["jax_compilation_cache_dir"]
-    yield keep_compiled_kernels(tmp_path)
-    jax.config.update("jax_compilation_cache_dir", before)
-    keep_compiled_kernels()
-    kernel_cache.compilation_cache.reset_cache()
 
 
 def run(kernel, *arguments, **static):
@@ -140,6 +130,29 @@ def test_the_folder_may_vanish_be_impossible_or_be_switched_off(folder, tmp_path
         assert keep_compiled_kernels(chosen) is None
         assert jax.config.values["jax_compilation_cache_dir"] is None
         assert run(summed, X)[0].tolist() == [3, 5, 7]
+
+
+@pytest.mark.parametrize(
+    ("own", "expected"), [(None, "client"), ("worker", "worker"), ("off", None)]
+)
+def test_a_worker_follows_its_client_unless_it_has_its_own_choice(
+    folder, tmp_path, monkeypatch, own, expected
+):
+    with monkeypatch.context() as patch:
+        patch.chdir(tmp_path)
+        keep_compiled_kernels("client")
+        choice = kernel_cache.cache_choice()
+        keep_compiled_kernels("off")
+        assert kernel_cache.cache_choice() is None
+        kernel_cache.follow_choice(choice)
+        assert kernel_cache.cache_folder() is None
+
+        patch.setattr(kernel_cache, "_choice", None)  # as in a new process
+        patch.delenv("MBPOLINSAR_CACHE")
+        if own:
+            patch.setenv("MBPOLINSAR_CACHE", own)
+        kernel_cache.follow_choice(choice)
+        assert kernel_cache.cache_folder() == (expected and tmp_path / expected / folder.name)
 
 
 @pytest.mark.skipif(not hasattr(os, "getuid"), reason="needs POSIX permissions")

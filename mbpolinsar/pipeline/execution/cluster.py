@@ -4,6 +4,7 @@ from collections.abc import Iterator, Sequence
 from concurrent.futures import CancelledError
 from contextlib import contextmanager
 from itertools import islice
+from queue import Empty, SimpleQueue
 from typing import Any
 from uuid import uuid4
 
@@ -16,6 +17,8 @@ from mbpolinsar.pipeline.execution.schedule import Deliver, Schedule
 from mbpolinsar.pipeline.grid import Box
 
 _WAIT_FOR_WORKER = 300  # s; a batch system may take a while to start one
+_RECOUNT = 1  # s; new workers wait no longer for tiles
+_LOST = "the Dask scheduler was lost"
 
 
 @contextmanager
@@ -50,29 +53,47 @@ def survey(client: Any, device: str | None) -> tuple[int, str]:
         devices = client.submit(describe_devices, device, pure=False).result(_WAIT_FOR_WORKER)
     except TimeoutError:
         raise InputError("No worker has joined the Dask scheduler. Start one.") from None
-    return max(sum(client.nthreads().values()), 1), f"{devices} on a Dask cluster"
+    return _threads(client), f"{devices} on a Dask cluster"
 
 
-def run_on_cluster(client: Any, schedule: Schedule, boxes: Sequence[Box], deliver: Deliver) -> None:
-    """A `Runner`. The tiles of a worker that dies are fitted again by the others."""
-    from distributed import KilledWorker, as_completed
+def run_on_cluster(
+    client: Any, workers: int | None, schedule: Schedule, boxes: Sequence[Box], deliver: Deliver
+) -> None:
+    """A `Runner` for `workers` tiles at a time, or as many as the cluster has threads by then.
 
-    builder = TileTasks(schedule)
+    The tiles of a worker that dies are fitted again by the others.
+    """
+    from distributed import KilledWorker
 
-    def submit(turn: int) -> Any:
-        key = f"tile-{uuid4().hex}"
-        graph = builder.graph(key, [builder.task(key, boxes[turn], turn)])
-        return client.get(graph.cull({key}), key, sync=False)
-
-    turns = iter(range(len(boxes)))
-    # Few tiles are in flight, so that results cannot pile up on the workers or here.
-    running = as_completed(map(submit, islice(turns, 2 * schedule.plan.workers)), loop=client.loop)
-    for future in running:
+    builder, turns = TileTasks(schedule), iter(range(len(boxes)))
+    running: set[Any] = set()
+    finished: SimpleQueue[Any] = SimpleQueue()
+    while True:
+        # Few tiles are in flight, so that results cannot pile up on the workers or here.
+        room = 2 * (workers or _threads(client)) - len(running)
+        for turn in islice(turns, max(room, 0)):
+            key = f"tile-{uuid4().hex}"
+            graph = builder.graph(key, [builder.task(key, boxes[turn], turn)])
+            running.add(future := client.get(graph.cull({key}), key, sync=False))
+            future.add_done_callback(finished.put)
+        if not running:
+            return
         try:
+            running.remove(future := finished.get(timeout=_RECOUNT))
             block = future.result()
+        except Empty:
+            continue
         except KilledWorker:
             raise OSError("one tile killed several workers (try a smaller --tile)") from None
         except CancelledError:
-            raise ConnectionError("the Dask scheduler was lost") from None
+            raise ConnectionError(_LOST) from None
         deliver(block)
-        running.update(map(submit, islice(turns, 1)))
+
+
+def _threads(client: Any) -> int:
+    if client.status != "running":
+        raise ConnectionError(_LOST)
+    try:
+        return max(sum(client.nthreads().values()), 1)
+    except OSError:
+        raise ConnectionError(_LOST) from None

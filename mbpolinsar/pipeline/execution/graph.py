@@ -17,6 +17,7 @@ import xarray as xr
 from dask.highlevelgraph import HighLevelGraph
 from dask.task_spec import Task, TaskRef
 
+from mbpolinsar.numerics.kernel_cache import cache_choice, follow_choice
 from mbpolinsar.pipeline.execution.job import Block, Job
 from mbpolinsar.pipeline.execution.schedule import Schedule
 from mbpolinsar.pipeline.grid import Box
@@ -60,8 +61,10 @@ class _Call:
     awaited: dict[str, _Cut]
     box: Box
     turn: int
+    cache: str | None  # every task brings it, since a worker may join at any time
 
     def __call__(self, *chunks: np.ndarray) -> Block:
+        follow_choice(self.cache)
         remaining = iter(chunks)
         arrived = {name: cut.assemble(remaining) for name, cut in self.awaited.items()}
         return self.job({**self.ready, **arrived}, self.box, self.turn)
@@ -91,7 +94,8 @@ class TileTasks:
             cuts[name] = _Cut(part.dims, overlaps)
             indices = product(*([overlap[0] for overlap in axis] for axis in overlaps))
             chunks += [TaskRef((part.data.name, *index)) for index in indices]
-        return Task(key, _Call(self._job, footprint.cut(self._plain), cuts, box, turn), *chunks)
+        call = _Call(self._job, footprint.cut(self._plain), cuts, box, turn, cache_choice())
+        return Task(key, call, *chunks)
 
     def graph(self, name: str, tasks: list[Task]) -> HighLevelGraph:
         """`tasks` as the layer `name`, on top of the stack's own."""

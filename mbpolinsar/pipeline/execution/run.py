@@ -105,7 +105,9 @@ def execute(
             return lazy_output(schedule)
         report = held.enter_context(displayed(Meter())) if progress is True else progress
         report = report or Meter()
-        run = run_in_threads if client is None else partial(run_on_cluster, client)
+        run = (
+            run_in_threads if client is None else partial(run_on_cluster, client, resources.workers)
+        )
         if output is None:
             return gathered(schedule, report, run)
         stream(schedule, Path(output), overwrite, inputs, report, run)
