@@ -32,15 +32,16 @@ def lanes_for(per_cell: PyTree) -> int:
     return LANES if _numbers(per_cell) <= _SMALL_CELL else _FEW_LANES
 
 
-def batch_size(numbers: int) -> int:
-    """The cells of one call to a kernel on a CPU, if each brings this many numbers."""
+def batch_size(numbers: int, accelerator: bool = False) -> int:
+    """The cells that a fit holds at a time, if each brings this many numbers."""
     most = _BATCH_NUMBERS // numbers
-    return _FEW_LANES if most < LANES // 4 else int(np.clip(most // LANES, 1, 8)) * LANES
+    cells = _FEW_LANES if most < LANES // 4 else int(np.clip(most // LANES, 1, 8)) * LANES
+    return cells * (_ACCELERATOR_BATCHES if accelerator else 1)
 
 
 def call_size(per_cell: PyTree) -> int:
     """The cells of one call to a kernel, on the current device."""
-    return batch_size(_numbers(per_cell)) * (_ACCELERATOR_BATCHES if on_accelerator() else 1)
+    return batch_size(_numbers(per_cell), on_accelerator())
 
 
 def padded(per_cell: PyTree, cells: Int[np.ndarray, " cell"], size: int) -> PyTree:

@@ -11,7 +11,7 @@ from uuid import uuid4
 from dask.base import get_scheduler
 
 from mbpolinsar.errors import InputError
-from mbpolinsar.pipeline.execution.devices import describe_devices
+from mbpolinsar.pipeline.execution.devices import Accelerators, describe_devices, find_accelerators
 from mbpolinsar.pipeline.execution.graph import TileTasks
 from mbpolinsar.pipeline.execution.schedule import Deliver, Schedule
 from mbpolinsar.pipeline.grid import Box
@@ -47,13 +47,18 @@ def current_client() -> Any:
     return owner if hasattr(owner, "submit") else None
 
 
-def survey(client: Any, device: str | None) -> tuple[int, str]:
-    """A cluster's threads, and a description of one worker's devices."""
+def survey(client: Any, device: str | None) -> tuple[int, Accelerators | None, str]:
+    """A cluster's threads, its accelerators and a description, going by one worker's devices."""
     try:
-        devices = client.submit(describe_devices, device, pure=False).result(_WAIT_FOR_WORKER)
+        own, text = client.submit(_devices, device, pure=False).result(_WAIT_FOR_WORKER)
     except TimeoutError:
         raise InputError("No worker has joined the Dask scheduler. Start one.") from None
-    return _threads(client), f"{devices} on a Dask cluster"
+    accelerators = own and own._replace(number=own.number * max(len(client.nthreads()), 1))
+    return _threads(client), accelerators, f"{text} on a Dask cluster"
+
+
+def _devices(name: str | None) -> tuple[Accelerators | None, str]:
+    return find_accelerators(name), describe_devices(name)
 
 
 def run_on_cluster(

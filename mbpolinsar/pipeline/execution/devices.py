@@ -3,11 +3,24 @@
 import ctypes
 import os
 import sys
-from contextlib import suppress
+import threading
+from collections.abc import Iterator
+from contextlib import contextmanager, suppress
+from typing import NamedTuple
 
 import jax
 
 from mbpolinsar.errors import InputError
+
+_busy: set[jax.Device] = set()  # the accelerators that a thread is feeding
+_released = threading.Condition()
+
+
+class Accelerators(NamedTuple):
+    """How many there are, and the bytes that JAX may use on the smallest."""
+
+    number: int
+    memory: float
 
 
 def chosen_device() -> str | None:
@@ -41,6 +54,36 @@ def find_devices(name: str | None = None) -> list[jax.Device]:
             f"There is no device '{name}'. Choose {kind}:0 to {kind}:{len(devices) - 1}."
         )
     return [devices[int(index)]]
+
+
+def find_accelerators(name: str | None = None) -> Accelerators | None:
+    """What `find_devices` finds, unless those are CPUs."""
+    devices = find_devices(name)
+    if devices[0].platform == "cpu":
+        return None
+    limits = [(device.memory_stats() or {}).get("bytes_limit", float("inf")) for device in devices]
+    return Accelerators(len(devices), min(limits))
+
+
+@contextmanager
+def device_for_tile(name: str | None, turn: int) -> Iterator[jax.Device]:
+    """The CPU device whose `turn` it is, or the first accelerator that no other thread feeds.
+
+    A second tile on an accelerator would only queue behind the first, and take its memory.
+    """
+    devices = find_devices(name)
+    if devices[0].platform == "cpu":
+        yield devices[turn % len(devices)]
+        return
+    with _released:
+        device = _released.wait_for(lambda: [each for each in devices if each not in _busy])[0]
+        _busy.add(device)
+    try:
+        yield device
+    finally:
+        with _released:
+            _busy.remove(device)
+            _released.notify_all()
 
 
 def describe_devices(name: str | None = None) -> str:

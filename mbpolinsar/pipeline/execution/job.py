@@ -9,7 +9,7 @@ import jax
 import numpy as np
 
 from mbpolinsar.invert.method import Estimate, Tile, Variable
-from mbpolinsar.pipeline.execution.devices import find_devices
+from mbpolinsar.pipeline.execution.devices import device_for_tile
 from mbpolinsar.pipeline.grid import Box, at_centre
 from mbpolinsar.pipeline.tile_reader import Piece, TileReader
 from mbpolinsar.signal.covariance import Size
@@ -42,7 +42,7 @@ class Job:
     lattice: Size = (1, 1)
 
     def __call__(self, piece: Piece, box: Box, turn: int) -> Block:
-        """Fit the cells of `box`, on the device whose `turn` it is. `piece` covers the halo too."""
+        """Read `piece`, which covers the halo too, then take a device and fit `box` on it."""
         piece = loaded(piece)
         checksum, outer = input_checksum(piece), box.grown(self.halo)
         kept = box.clipped(self.tiler.grid.shape)
@@ -51,8 +51,11 @@ class Job:
         for name in self.carried:
             period = 360 if name == "longitude" else None
             arrays[name] = at_centre(self.tiler.cores(piece, name, outer), period)[crop].copy()
-        devices = find_devices(self.device)
-        with jax.default_device(devices[turn % len(devices)]), jax.enable_x64(self.float64):
+        with (
+            device_for_tile(self.device, turn) as device,
+            jax.default_device(device),
+            jax.enable_x64(self.float64),
+        ):
             if self.lattice == (1, 1):
                 tile = self.tiler.tile(piece, outer)
             else:

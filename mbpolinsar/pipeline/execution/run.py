@@ -19,6 +19,7 @@ from mbpolinsar.pipeline.execution.cluster import connected, current_client, run
 from mbpolinsar.pipeline.execution.devices import (
     chosen_device,
     describe_devices,
+    find_accelerators,
     find_devices,
     usable_cores,
 )
@@ -66,11 +67,13 @@ class Resources:
         """Tiles and workers within the budget, and a description of the devices."""
         if self.scheduler is None:
             cores = max(usable_cores(), len(find_devices(self.device)))
-            plan = plan_tiles(load, tile, self.workers, cores, self.budget)
+            accelerators = find_accelerators(self.device)
+            plan = plan_tiles(load, tile, self.workers, cores, self.budget, accelerators)
             return plan, describe_devices(self.device)
-        threads, used = survey(self.scheduler, self.device)
+        threads, accelerators, used = survey(self.scheduler, self.device)
         workers = self.workers or threads
-        return plan_tiles(load, tile, workers, threads, self.budget, shared=False), used
+        plan = plan_tiles(load, tile, workers, threads, self.budget, accelerators, shared=False)
+        return plan, used
 
 
 def execute(
