@@ -1,4 +1,4 @@
-"""What 80 lidar shots from a third of the image teach `auto`, and by which means.
+"""What 80 lidar shots from a third of the image do for `auto`, and by which means.
 
 Run `python -m benchmarks.lidar [--quick] [FOLDER ...]`. A folder holds stack.nc and truth.nc, as
 `benchmarks.forests` writes them; by default its conifers are simulated, and the lidar scenes are
@@ -22,15 +22,15 @@ from benchmarks import forests
 from benchmarks.real_forests import SHARED
 from mbpolinsar.invert.auto.multibaseline import AUTO
 from mbpolinsar.invert.calibration.facts import Spread
-from mbpolinsar.invert.calibration.lesson import (
-    Lesson,
-    edge_reach,
-    heights_within_stands,
-    taught_variables,
-)
-from mbpolinsar.invert.calibration.lesson_findings import lesson_findings
 from mbpolinsar.invert.method import Estimate, Method, Tile, Variable
 from mbpolinsar.invert.registry import method_for
+from mbpolinsar.invert.scene.lidar import (
+    LidarCalibration,
+    calibrate_heights,
+    calibrated_variables,
+    edge_reach,
+    heights_within_stands,
+)
 from mbpolinsar.io import open_stack
 from mbpolinsar.recipe import Recipe
 
@@ -100,9 +100,9 @@ def compared(stack: xr.Dataset, truth: xr.Dataset) -> dict[str, Any]:
         if f"{name} {centres[0]}" in fit
     }
 
-    def lesson_of(at: tuple[np.ndarray, ...], lidar: np.ndarray) -> Lesson | None:
+    def calibration_of(at: tuple[np.ndarray, ...], lidar: np.ndarray) -> LidarCalibration | None:
         place, extent = (np.transpose(at) + 0.5) / per_window, radar.shape / per_window
-        return lesson_findings(within[at], lidar, place, extent)[0]
+        return calibrate_heights(within[at], lidar, place, extent)[0]
 
     def errors(height: np.ndarray) -> tuple[float, float]:
         miss = (height - truth.height.values)[forest]
@@ -111,9 +111,9 @@ def compared(stack: xr.Dataset, truth: xr.Dataset) -> dict[str, Any]:
     found: dict[str, list] = {name: [] for name in ("factor", "plain ratio", *curves)}
     covered = []
     for at, lidar in draws(truth):
-        lesson = lesson_of(at, lidar)
-        ratio = lesson.ratio if lesson else 1.0
-        height, uncertainty = (taught_variables(own, lesson)[name].values for name in own)
+        calibration = calibration_of(at, lidar)
+        ratio = calibration.ratio if calibration else 1.0
+        height, uncertainty = (calibrated_variables(own, calibration)[name].values for name in own)
         covered.append(np.mean((np.abs(height - truth.height.values) <= uncertainty)[forest]))
         found["factor"].append(errors(height))
         found["plain ratio"].append(errors(ratio * radar))
@@ -122,8 +122,11 @@ def compared(stack: xr.Dataset, truth: xr.Dataset) -> dict[str, Any]:
             found[name].append(errors(curve[best]))
 
     for name, shots in (("factor, spoiled", spoiled(truth)), ("factor, spread", draws(truth, 1))):
-        lessons = (lesson_of(at, lidar) for at, lidar in shots)
-        found[name] = [errors(radar * (lesson.factor if lesson else 1)) for lesson in lessons]
+        calibrations = (calibration_of(at, lidar) for at, lidar in shots)
+        found[name] = [
+            errors(radar * (calibration.factor if calibration else 1))
+            for calibration in calibrations
+        ]
 
     before = errors(radar)
     figures = {"radar": {"rmse": before[0], "bias": before[1]}}

@@ -30,15 +30,15 @@ class Kind(StrEnum):
 _OF_STACKS = {Kind.COHERENCE, Kind.REGION}
 _OF_SEVERAL = {Kind.HISTOGRAM, Kind.TRANSECT}
 _VERTICAL = {Kind.SECTION, Kind.PROFILE}
-_OF_FOCUSING = {"window", "method", "heights", "lidar", "lidar_column"}
+_OF_TOMOGRAPHY = {"window", "method", "heights", "lidar", "lidar_column"}
 # The flags that each kind of figure reads.
 _FLAGS = {
     Kind.HISTOGRAM: {"variable"},
     Kind.TRANSECT: {"variable", "azimuth", "range"},
     Kind.COHERENCE: {"window", "pair", "channels"},
     Kind.REGION: {"window", "pair", "azimuth", "range"},
-    Kind.SECTION: {"azimuth", "range", "channels", *_OF_FOCUSING},
-    Kind.PROFILE: {"azimuth", "range", "channels", *_OF_FOCUSING},
+    Kind.SECTION: {"azimuth", "range", "channels", *_OF_TOMOGRAPHY},
+    Kind.PROFILE: {"azimuth", "range", "channels", *_OF_TOMOGRAPHY},
 }
 
 
@@ -155,7 +155,7 @@ def _vertical(kind: Kind, datasets: dict[str, "xr.Dataset"], options: dict[str, 
     given = {_role(dataset): dataset for dataset in datasets.values()}
     roles = sorted(map(_role, datasets.values()))
     if roles == ["tomogram"]:
-        for name in sorted(options.keys() & _OF_FOCUSING):
+        for name in sorted(options.keys() & _OF_TOMOGRAPHY):
             raise InputError(f"{_flag(name)} needs a stack and its result, not a tomogram.")
         found = cut_tomogram(given["tomogram"], **options)
     elif roles in (["stack"], ["result", "stack"]):

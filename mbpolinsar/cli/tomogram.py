@@ -13,7 +13,7 @@ from mbpolinsar.errors import InputError
 if TYPE_CHECKING:
     import xarray as xr
 
-_CELLS, _FOCUS, _RUN = "Cells", "Focusing", "Running"
+_CELLS, _TOMOGRAPHY, _RUN = "Cells", "Tomography", "Running"
 
 
 def command(
@@ -33,21 +33,23 @@ def command(
     stride: Annotated[str | None, option(_CELLS, "AxR", "Step between cells, as in fit.")] = None,
     looks: Annotated[float | None, option(_CELLS, "N", "Looks of a window, as in fit.")] = None,
     flip_kz: Annotated[bool, option(_CELLS, None, "Negate kz.", "--flip-kz")] = False,
-    method: Annotated[str, option(_FOCUS, "NAME", "capon (default) or beamforming.")] = "capon",
+    method: Annotated[
+        str, option(_TOMOGRAPHY, "NAME", "capon (default) or beamforming.")
+    ] = "capon",
     heights: Annotated[
-        str | None, option(_FOCUS, "LOW:HIGH:STEP", "In metres; else chosen from kz.")
+        str | None, option(_TOMOGRAPHY, "LOW:HIGH:STEP", "In metres; else chosen from kz.")
     ] = None,
     channels: Annotated[
-        str | None, option(_FOCUS, "LIST", "Such as HV,HH-VV; else the stack's images.")
+        str | None, option(_TOMOGRAPHY, "LIST", "Such as HV,HH-VV; else the stack's images.")
     ] = None,
     polarimetric: Annotated[
-        bool, option(_FOCUS, None, "Focus all channels together.", "--polarimetric")
+        bool, option(_TOMOGRAPHY, None, "Focus all channels together.", "--polarimetric")
     ] = False,
     separate: Annotated[
-        bool, option(_FOCUS, None, "Add the Kronecker ground and volume.", "--separate")
+        bool, option(_TOMOGRAPHY, None, "Add the Kronecker ground and volume.", "--separate")
     ] = False,
     loading: Annotated[
-        float | None, option(_FOCUS, "SHARE", "Capon's loading; else 0.2 over the looks.")
+        float | None, option(_TOMOGRAPHY, "SHARE", "Capon's loading; else 0.2 over the looks.")
     ] = None,
     tile: Annotated[str | None, option(_RUN, "AxR", "Cells per tile.")] = None,
     workers: Annotated[int | None, option(_RUN, "N", "Tiles at a time.")] = None,
@@ -107,7 +109,7 @@ def command(
 def _summary(tomogram: "xr.Dataset") -> str:
     import numpy as np
 
-    from mbpolinsar.pipeline.focusing import resolution_text
+    from mbpolinsar.pipeline.tomography import resolution_text
     from mbpolinsar.stack.lazy import sample
 
     attrs, sizes, z = tomogram.attrs, tomogram.sizes, tomogram["z"].values
@@ -139,7 +141,7 @@ def _save_profile(
     from mbpolinsar.io.atomic import replacing
     from mbpolinsar.io.native import open_dataset
     from mbpolinsar.pipeline import volume_profile
-    from mbpolinsar.pipeline.revisit import recipe_of
+    from mbpolinsar.pipeline.reopen import recipe_of
 
     with open_dataset(result) as fitted:
         table = volume_profile(tomogram, fitted)

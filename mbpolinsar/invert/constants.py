@@ -150,7 +150,7 @@ UNSEEN_PHASE = 0.3
 # Distance between coherences, beyond three standard deviations, that no profile should leave.
 PAIR_MISFIT = 0.05
 
-# --- Lidar as a teacher. docs/lidar.md has the figures. ---
+# --- Lidar calibration. docs/lidar.md has the figures. ---
 
 # The prior of log(true height / radar height), as (weight, centre, scale) of normal parts: most
 # fits are about right; some miss tapering tips; a few are far off either way, as by decorrelation.
@@ -161,9 +161,9 @@ REGIONAL_ERROR, REGION = 0.075, 0.25
 # Shots within a square of this many windows share the radar's local error.
 SHARING_WINDOWS = 2.0
 # Share of height by which the profile's error still varies about the factor that was learned.
-TAUGHT_SHAPE_ERROR = 0.04
+CALIBRATED_SHAPE_ERROR = 0.04
 # A radar height (m) below this is open ground, which says nothing of a factor.
-LOWEST_TEACHING_HEIGHT = 3.0
+LOWEST_CALIBRATED_HEIGHT = 3.0
 # No shot agrees with a radar window better than this (m), however well a few happen to.
 LEAST_SHOT_SCATTER = 1.0
 # Below the first number of shots nothing is learned, and below the second that draws a warning.

@@ -11,7 +11,7 @@ from mbpolinsar.invert.catalogue import DECORRELATION, recipe_model
 from mbpolinsar.invert.method import Cells
 from mbpolinsar.io.maps import image_of
 from mbpolinsar.models import Geometry, Profile, TwoLayer
-from mbpolinsar.pipeline.revisit import recipe_of
+from mbpolinsar.pipeline.reopen import recipe_of
 from mbpolinsar.stack.lazy import IMAGE
 
 

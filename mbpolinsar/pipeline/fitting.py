@@ -26,11 +26,11 @@ from mbpolinsar.pipeline.execution.progress import Report
 from mbpolinsar.pipeline.execution.run import Resources, execute
 from mbpolinsar.pipeline.execution.schedule import Schedule
 from mbpolinsar.pipeline.lidar import Lidar
+from mbpolinsar.pipeline.lidar_calibration import calibrated_by_lidar, lidar_apart, shots_for
 from mbpolinsar.pipeline.result import result_layout
 from mbpolinsar.pipeline.scene import Scene, StackLike, open_scene
 from mbpolinsar.pipeline.settings import RecipeLike, merged_settings
 from mbpolinsar.pipeline.surveying import checked, surveyed
-from mbpolinsar.pipeline.teaching import lidar_apart, shots_for, taught
 from mbpolinsar.recipe import Recipe
 from mbpolinsar.signal.covariance import size_text
 
@@ -113,7 +113,7 @@ def _prepare(scene: Scene, resources: Resources, lidar: Lidar | None = None) -> 
         scene.tiler, estimate, halo, template, (), resources.device, jax.enable_x64.value, lattice
     )
     if shots is not None:
-        job, findings = taught(scene, job, shots, findings, resources)
+        job, findings = calibrated_by_lidar(scene, job, shots, findings, resources)
     layout = result_layout(scene, job.template, used, findings)
     carried = tuple(name for name in layout.tiled if name not in job.template.variables)
     return Schedule(scene, replace(job, carried=carried), layout, plan)

@@ -11,12 +11,11 @@ from mbpolinsar.errors import DataWarning, InputError, unknown_name
 from mbpolinsar.invert.method import Tile
 from mbpolinsar.models import Profile, TwoLayer
 from mbpolinsar.pipeline.fitted_model import fitted_covariance, fitted_geometry, per_cell
-from mbpolinsar.pipeline.focusing import Focusing, Heights
 from mbpolinsar.pipeline.grid import Box
 from mbpolinsar.pipeline.lidar import Lidar, Shots, read_lidar
-from mbpolinsar.pipeline.revisit import scene_of
+from mbpolinsar.pipeline.reopen import scene_of
 from mbpolinsar.pipeline.scene import Scene, StackLike, open_scene
-from mbpolinsar.pipeline.tomography import Z_ATTRIBUTES, focusing_attributes
+from mbpolinsar.pipeline.tomography import Z_ATTRIBUTES, Heights, Tomography
 from mbpolinsar.signal.covariance import Size
 from mbpolinsar.stack.lazy import IMAGE
 
@@ -68,20 +67,20 @@ def section(
         raise InputError("--lidar-column names a column of --lidar, which is not given.")
     scene = open_scene(stack, window=window) if result is None else scene_of(stack, result)
     line = line_of(scene.shape, azimuth, range)
-    focusing = Focusing.of(scene, heights, channels or scene.tiler.pol[:2], method)
+    settings = Tomography.of(scene, heights, channels or scene.tiler.pol[:2], method)
     if heights is None and result is not None and {"height", "ground_height"} <= {*result}:
-        focusing = _around_canopy(focusing, result.isel(line.indexers))
+        settings = _around_canopy(settings, result.isel(line.indexers))
     size = min(line.rows, _CELLS_AT_ONCE), min(line.columns, _CELLS_AT_ONCE)
     parts = []
     for part in replace(scene.tiler.grid, image=line.shape, stride=(1, 1)).boxes(size):
         box = Box(line.top + part.top, line.left + part.left, *part.clipped(line.shape).shape)
         fitted = None if result is None else result.isel(box.indexers)
-        parts.append(_focused(scene.tile(*box.slices), focusing, fitted, model))
+        parts.append(_focused(scene.tile(*box.slices), settings, fitted, model))
 
     found = xr.concat(parts, "cell").assign_coords(
-        channel=list(focusing.channels), z=("z", focusing.heights, Z_ATTRIBUTES)
+        channel=list(settings.channels), z=("z", settings.heights, Z_ATTRIBUTES)
     )
-    found = _placed(found.assign_attrs(focusing_attributes(focusing, scene.looks)), line)
+    found = _placed(found.assign_attrs(settings.attributes(scene.looks)), line)
     if lidar is not None:
         found = _with_shots(found, read_lidar(lidar, scene, lidar_column), scene, line)
     if "ground_height" not in found and (lidar is not None or result is not None):
@@ -124,23 +123,23 @@ def _placed(found: xr.Dataset, line: Box) -> xr.Dataset:
     return found.assign_coords(cell=np.r_[line.slices[axis]]).assign_attrs(place)
 
 
-def _around_canopy(focusing: Focusing, fitted: xr.Dataset) -> Focusing:
+def _around_canopy(settings: Tomography, fitted: xr.Dataset) -> Tomography:
     """With heights from below the fitted terrain to above the canopy."""
     ground = per_cell(fitted, "ground_height")
     top = ground + per_cell(fitted, "height")
     if not np.isfinite(top).any():
-        return focusing
+        return settings
     low, high = np.nanpercentile(ground, 2), np.nanpercentile(top, 98)
-    margin = max(0.8 * focusing.resolution[1], 0.25 * (high - low))
-    margin = min(margin, max((focusing.ambiguity[0] - (high - low)) / 2, 0.15 * (high - low)))
-    return replace(focusing, heights=np.linspace(low - margin, high + margin, _HEIGHTS))
+    margin = max(0.8 * settings.resolution[1], 0.25 * (high - low))
+    margin = min(margin, max((settings.ambiguity[0] - (high - low)) / 2, 0.15 * (high - low)))
+    return replace(settings, heights=np.linspace(low - margin, high + margin, _HEIGHTS))
 
 
 def _focused(
-    tile: Tile, focusing: Focusing, fitted: xr.Dataset | None, model: TwoLayer | Profile | None
+    tile: Tile, settings: Tomography, fitted: xr.Dataset | None, model: TwoLayer | Profile | None
 ) -> xr.Dataset:
     def power(tile: Tile) -> tuple:
-        values = focusing.estimate(tile).variables["power"].values
+        values = settings.estimate(tile).variables["power"].values
         return ("cell", "channel", "z"), np.moveaxis(values, -1, 0)
 
     found = xr.Dataset({"power": power(tile)})

@@ -11,8 +11,8 @@ from matplotlib.ticker import MaxNLocator
 
 from mbpolinsar.errors import InputError
 from mbpolinsar.invert.status import Status
-from mbpolinsar.pipeline.focusing import resolution_text
 from mbpolinsar.pipeline.sections import cut_tomogram
+from mbpolinsar.pipeline.tomography import resolution_text
 from mbpolinsar.plot.panels import uncertainty_of
 
 _DYNAMIC_RANGE = 12.0  # dB below each cell's peak

@@ -9,7 +9,7 @@ from mbpolinsar.errors import DataWarning, InputError
 from mbpolinsar.invert import Estimate, Method, Variable
 from mbpolinsar.invert.registry import METHODS
 from mbpolinsar.io import write_dataset
-from mbpolinsar.pipeline import open_scene, read_lidar, section, teaching
+from mbpolinsar.pipeline import lidar_calibration, open_scene, read_lidar, section
 from tests.invert import reference as forest
 from tests.invert.test_auto import stack_of
 from tests.pipeline.helpers import SETTINGS, noise_stack
@@ -55,15 +55,17 @@ def test_auto_learns_an_unseen_tip_and_sections_keep_the_fitted_model(tracks, tm
     stack = stack_of(forest.covariance(forest.FOUR, seen)).isel(track=tracks)
     truth = seen["height"] * np.random.default_rng(2).normal(1.25, 0.06, (30, 30))
     lidar = write_shots(tmp_path / "shots.csv", truth, stride=10, noise=2)
-    plain, taught = (fit(stack, window=10, stride=10, lidar=given) for given in (None, lidar))
+    plain, calibrated = (fit(stack, window=10, stride=10, lidar=given) for given in (None, lidar))
     assert (plain.height - truth).mean() < -3
-    assert abs((taught.height - truth).mean()) < 1
-    assert 0.55 < forest.coverage(taught.height, taught.height_uncertainty, truth) < 0.92
-    assert taught.lidar_rmse_after < 0.7 * taught.lidar_rmse_before
-    np.testing.assert_allclose(taught.radar_height, plain.height, atol=1e-3)
-    np.testing.assert_allclose(taught.height_std, plain.height_std * taught.lidar_factor, 1e-3)
+    assert abs((calibrated.height - truth).mean()) < 1
+    assert 0.55 < forest.coverage(calibrated.height, calibrated.height_uncertainty, truth) < 0.92
+    assert calibrated.lidar_rmse_after < 0.7 * calibrated.lidar_rmse_before
+    np.testing.assert_allclose(calibrated.radar_height, plain.height, atol=1e-3)
+    np.testing.assert_allclose(
+        calibrated.height_std, plain.height_std * calibrated.lidar_factor, 1e-3
+    )
     if len(tracks) > 2:
-        drawn = [section(stack, result, 3, heights="-10:40:2") for result in (plain, taught)]
+        drawn = [section(stack, result, 3, heights="-10:40:2") for result in (plain, calibrated)]
         np.testing.assert_allclose(*(found.fitted_power for found in drawn), rtol=1e-3)
 
 
@@ -87,16 +89,16 @@ def test_shots_misplaced_across_an_edge_are_skipped(stack, tmp_path):
 def test_only_so_many_shots_and_patches_are_consulted(stack, tmp_path, monkeypatch):
     lidar, tiles = write_shots(tmp_path / "many.csv", count=2000), []
     counting = Method("counts", lambda tile, recipe: tiles.append(tile) or _low(tile, recipe))
-    monkeypatch.setattr(teaching, "_MOST_SHOTS", 100)
-    monkeypatch.setattr(teaching, "_MOST_PATCHES", 9)
-    monkeypatch.setattr(teaching, "_PATCH_CELLS", 4)
+    monkeypatch.setattr(lidar_calibration, "_MOST_SHOTS", 100)
+    monkeypatch.setattr(lidar_calibration, "_MOST_PATCHES", 9)
+    monkeypatch.setattr(lidar_calibration, "_PATCH_CELLS", 4)
     result = fit(stack, LOW, method=counting, lidar=lidar, tile="24x30")
     assert "2,000 lidar shots" in result.lidar_shots
     assert "100 consulted" in result.lidar_shots
     assert sum(tile.shape == (10, 10) for tile in tiles) == 9  # with half a window around
 
 
-def test_a_raster_that_covers_a_part_teaches_but_cannot_be_stored(stack, tmp_path):
+def test_a_raster_that_covers_a_part_calibrates_but_cannot_be_stored(stack, tmp_path):
     part = np.where(np.arange(24)[:, None] < 12, TRUTH, np.nan)
     with fit(stack, LOW, lidar=part, output=tmp_path / "a.nc") as result:
         np.testing.assert_allclose(result.height, TRUTH, rtol=0.02)

@@ -1,4 +1,4 @@
-"""Lidar as a teacher, between the survey and the tiles: fit around the shots and learn."""
+"""Lidar calibration, between the survey and the tiles: fit around the shots, and find a factor."""
 
 import hashlib
 from collections.abc import Callable
@@ -13,14 +13,14 @@ from jaxtyping import Float, Int
 
 from mbpolinsar.errors import InputError
 from mbpolinsar.invert.calibration.facts import SceneFacts
-from mbpolinsar.invert.calibration.lesson import (
-    Lesson,
+from mbpolinsar.invert.method import Estimate, Findings, Tile
+from mbpolinsar.invert.scene.lidar import (
+    LidarCalibration,
+    calibrate_heights,
+    calibrated_variables,
     edge_reach,
     heights_within_stands,
-    taught_variables,
 )
-from mbpolinsar.invert.calibration.lesson_findings import lesson_findings
-from mbpolinsar.invert.method import Estimate, Findings, Tile
 from mbpolinsar.io.recipe import LIDAR_ARRAY, NO_LIDAR
 from mbpolinsar.pipeline.execution.job import Job
 from mbpolinsar.pipeline.execution.plan import Workload
@@ -67,7 +67,7 @@ def lidar_apart(settings: dict[str, Any]) -> tuple[dict[str, Any], Lidar | None]
 
 
 def shots_for(lidar: Lidar | None, scene: Scene, template: Estimate) -> tuple[Scene, Shots | None]:
-    """The shots; or, if the fit has no height to teach, a warning and the scene without lidar."""
+    """The shots; or, if the fit has no height to scale, a warning and the scene without lidar."""
     recipe = scene.recipe
     if lidar is None:
         return scene, None
@@ -81,29 +81,31 @@ def shots_for(lidar: Lidar | None, scene: Scene, template: Estimate) -> tuple[Sc
     return replace(scene, recipe=without), None
 
 
-def taught(
+def calibrated_by_lidar(
     scene: Scene, job: Job, shots: Shots, findings: Findings, resources: Resources
 ) -> tuple[Job, Findings]:
-    """The job that applies what the shots teach, and the findings with an account of it."""
+    """The job that applies the shots' factor, and the findings with an account of it."""
     grid = scene.tiler.grid
     patch = _patch_shape(grid)
     consulted = _consulted(shots, grid, patch)
     radar = _heights_at(consulted.cells(grid), scene, job, patch, resources)
     place = (np.array([consulted.row, consulted.column]).T + 0.5) / grid.window
-    lesson, own = lesson_findings(
+    calibration, own = calibrate_heights(
         radar, consulted.height, place, np.divide(grid.image, grid.window)
     )
 
     digest = hashlib.sha256(np.array(shots[:3]).tobytes()).hexdigest()[:16]
     counts = f"{shots}; {len(radar):,} consulted; sha256 {digest}"
     tiler = job.tiler
-    if lesson is not None and isinstance(tiler.facts, SceneFacts):
+    if calibration is not None and isinstance(tiler.facts, SceneFacts):
         tiler = replace(tiler, facts=replace(tiler.facts, taught=True))
     job = replace(
         job,
         tiler=tiler,
-        estimate=partial(_estimate, job.estimate, lesson),
-        template=job.template._replace(variables=taught_variables(job.template.variables, lesson)),
+        estimate=partial(_estimate, job.estimate, calibration),
+        template=job.template._replace(
+            variables=calibrated_variables(job.template.variables, calibration)
+        ),
     )
     return job, findings._replace(
         notes={**findings.notes, "lidar_shots": counts, **own.notes},
@@ -112,9 +114,11 @@ def taught(
     )
 
 
-def _estimate(untaught: Callable[[Tile], Estimate], lesson: Lesson | None, tile: Tile) -> Estimate:
-    variables, notes = untaught(tile)
-    return Estimate(taught_variables(variables, lesson), notes)
+def _estimate(
+    estimate: Callable[[Tile], Estimate], calibration: LidarCalibration | None, tile: Tile
+) -> Estimate:
+    variables, notes = estimate(tile)
+    return Estimate(calibrated_variables(variables, calibration), notes)
 
 
 def _patch_shape(grid: Grid) -> Size:

@@ -1,4 +1,4 @@
-"""What lidar teaches: the one factor by which a scene's heights are off.
+"""Lidar calibration: the one factor by which a scene's heights are off.
 
 Crowns that taper hide a share of their height from the radar, which no profile recovers. A factor
 restores it, and leaves open ground at zero.
@@ -13,7 +13,7 @@ from scipy.optimize import brentq
 from scipy.special import ndtr, softmax
 
 from mbpolinsar.invert import constants
-from mbpolinsar.invert.method import Variable
+from mbpolinsar.invert.method import Findings, Variable
 from mbpolinsar.invert.neighbours import MAD_TO_STD
 from mbpolinsar.invert.status import Status
 from mbpolinsar.recipe import Recipe
@@ -43,14 +43,14 @@ class Matches(NamedTuple):
         return Matches(self.radar[shots], self.lidar[shots], self.place[shots], self.extent)
 
 
-class Lesson(NamedTuple):
-    """The `factor` for the scene's heights, and its standard deviation as a share, `doubt`.
+class LidarCalibration(NamedTuple):
+    """The `factor` for the scene's heights, and its standard deviation as a share, `spread`.
 
     `ratio` is what the shots alone say, and `error` the share by which the scene's may differ.
     """
 
     factor: float
-    doubt: float
+    spread: float
     ratio: float
     error: float
 
@@ -70,12 +70,12 @@ def heights_within_stands(
 
     At an edge, layover and a shot's misplacement err by the stand's whole height.
     """
-    bare = height < constants.LOWEST_TEACHING_HEIGHT
+    bare = height < constants.LOWEST_CALIBRATED_HEIGHT
     edge = maximum_filter(bare, 2 * np.array(reach) + 1) & ~bare
     return np.where(edge | (status is not None and np.isin(status, _UNRELIABLE)), np.nan, height)
 
 
-def learn_lesson(matches: Matches) -> Lesson:
+def estimate_factor(matches: Matches) -> LidarCalibration:
     """The posterior median of the factor under `FACTOR_PRIOR`, and the RMS spread about it.
 
     Unlike the mean, the median is not drawn towards a large correction that is merely possible.
@@ -89,8 +89,8 @@ def learn_lesson(matches: Matches) -> Lesson:
     median = brentq(
         lambda x: shares @ ndtr((x - means) / spreads) - 0.5, means.min() - 1, means.max() + 1
     )
-    doubt = np.sqrt(shares @ (spreads**2 + (means - median) ** 2))
-    return Lesson(float(np.exp(median)), float(doubt), ratio, float(error))
+    spread = np.sqrt(shares @ (spreads**2 + (means - median) ** 2))
+    return LidarCalibration(float(np.exp(median)), float(spread), ratio, float(error))
 
 
 def robust_ratio(matches: Matches) -> tuple[float, PerShot]:
@@ -133,32 +133,112 @@ def _regional_error(matches: Matches, weights: PerShot) -> float:
 
 
 def cross_validated(matches: Matches) -> PerShot:
-    """Each shot's taught height (m), by the lesson of the other strips of shots.
+    """Each shot's calibrated height (m), by the factor of the other strips of shots.
 
-    The strips lie across the shots' longer side, so that few have a neighbour among their teachers.
+    The strips lie across the shots' longer side, so that few have a neighbour in another strip.
     """
     along = matches.place[:, np.argmax(np.ptp(matches.place, axis=0))]
     heights = np.empty_like(matches.radar)
     for strip in np.array_split(np.argsort(along, kind="stable"), _FOLDS):
         others = ~np.isin(np.arange(len(along)), strip)
-        heights[strip] = matches.radar[strip] * learn_lesson(matches.take(others)).factor
+        heights[strip] = matches.radar[strip] * estimate_factor(matches.take(others)).factor
     return heights
 
 
-def taught_variables(variables: dict[str, Variable], lesson: Lesson | None) -> dict[str, Variable]:
-    """A method's outputs with the heights taught, and the model's own kept as `radar_height`."""
+def calibrated_variables(
+    variables: dict[str, Variable], calibration: LidarCalibration | None
+) -> dict[str, Variable]:
+    """A method's outputs with calibrated heights, and the model's own kept as `radar_height`."""
     height = variables["height"]
     fitted = height._replace(description="height of the fitted model, before the lidar's factor")
-    taught = variables | {"radar_height": fitted}
-    if lesson is None:
-        return taught
+    calibrated = variables | {"radar_height": fitted}
+    if calibration is None:
+        return calibrated
     added = {
         "height": None,
         "height_std": None,
-        "height_uncertainty": float(np.hypot(lesson.doubt, constants.TAUGHT_SHAPE_ERROR)),
+        "height_uncertainty": float(np.hypot(calibration.spread, constants.CALIBRATED_SHAPE_ERROR)),
     }
     for name in added.keys() & variables.keys():
         values, share = np.asarray(variables[name].values), added[name]
         values = values if share is None else np.hypot(values, share * np.asarray(height.values))
-        taught[name] = variables[name]._replace(values=lesson.factor * values)
-    return taught
+        calibrated[name] = variables[name]._replace(values=calibration.factor * values)
+    return calibrated
+
+
+def calibrate_heights(
+    radar: PerShot,
+    lidar: PerShot,
+    place: Float[np.ndarray, "shot 2"],
+    extent: Float[np.ndarray, " 2"],
+) -> tuple[LidarCalibration | None, Findings]:
+    """The calibration by shots given as for `Matches`, or None if too few; and its account.
+
+    `radar` is NaN where the fit has no height to rely on.
+    """
+    forest = radar >= constants.LOWEST_CALIBRATED_HEIGHT
+    matches = Matches(radar, lidar, place, extent).take(forest)
+    count, unfitted = int(forest.sum()), int(np.isnan(radar).sum())
+    skipped = (
+        f"skipped {len(radar) - count - unfitted:,} on open ground and {unfitted:,} at its edge or "
+        "without a reliable radar height"
+    )
+    if count < constants.FEWEST_SHOTS:
+        text = (
+            f"too few lidar shots: {count} in forest, where {constants.FEWEST_SHOTS} are the least "
+            f"({skipped}). The heights are the radar's own."
+        )
+        return None, Findings(notes={"lidar": text}, warnings=(text,))
+
+    calibration, agreeing = estimate_factor(matches), robust_ratio(matches)[1] > 0
+    kept = matches.take(agreeing)
+    errors = kept.radar - kept.lidar, cross_validated(matches)[agreeing] - kept.lidar
+    before, after = (np.sqrt(np.mean(error**2)) for error in errors)
+    low, high = np.percentile(kept.lidar, [5, 95])
+    factor, spread, ratio, error = calibration
+    notes = {
+        "lidar": f"height is {factor:.3f} (+/- {factor * spread:.3f}) times "
+        f"radar_height, assumed for all forest; {agreeing.sum():,} shots, mostly of {low:.0f} to "
+        f"{high:.0f} m, alone say {ratio:.3f} +/- {ratio * error:.3f}; "
+        f"rejected {count - agreeing.sum():,} as outliers; {skipped}",
+        "lidar_validation": f"cross-validated RMSE {before:.2f} m before and {after:.2f} m after, "
+        f"bias {errors[0].mean():+.2f} m and {errors[1].mean():+.2f} m; without the outliers, "
+        "and with the lidar's own error",
+    }
+    scalars = {
+        "lidar_factor": (factor, "1", "height over radar_height"),
+        "lidar_rmse_before": (before, "m", "RMSE of radar_height against the lidar"),
+        "lidar_rmse_after": (after, "m", "cross-validated RMSE of height against the lidar"),
+    }
+    variables = {name: Variable(np.array(v, "f4"), *rest) for name, (v, *rest) in scalars.items()}
+    return calibration, Findings(None, None, notes, _warnings(calibration, kept, count), variables)
+
+
+def _warnings(calibration: LidarCalibration, kept: Matches, count: int) -> tuple[str, ...]:
+    """`kept` are those of the `count` shots in forest that are no outliers."""
+    texts, typical = [], np.median(kept.lidar)
+    if len(kept.lidar) < constants.FEW_SHOTS:
+        texts.append(
+            f"too few lidar shots to learn much from: {len(kept.lidar)} usable ones. Give "
+            f"{constants.FEW_SHOTS} or more, spread over the scene."
+        )
+    heights = kept.lidar, calibration.ratio * kept.radar
+    span = min(np.ptp(np.percentile(values, [5, 95])) for values in heights)
+    share, metres = constants.NARROW_SPAN
+    if span < max(share * typical, metres):
+        texts.append(
+            f"the lidar shots span too little height, {span:.1f} m around {typical:.0f} m, to show "
+            "that their factor holds for lower or taller forest. Add shots there, if there is any."
+        )
+    if abs(np.log(calibration.ratio)) > np.log(constants.LARGEST_FACTOR):
+        texts.append(
+            f"the lidar's heights are {calibration.ratio:.2f} times the radar's, more than a "
+            "profile explains. Check their unit and column, and the fit without them."
+        )
+    scatter, outliers = np.std(np.subtract(*heights)), count - len(kept.lidar)
+    if max(scatter / max(typical, 1), outliers / count) > constants.MOST_DISAGREEMENT:
+        texts.append(
+            f"the lidar shots agree poorly with the radar: {outliers:,} of {count:,} are outliers "
+            f"and the others scatter by {scatter:.1f} m. Check their positions and quality."
+        )
+    return tuple(texts)

@@ -1,4 +1,4 @@
-"""The factor that lidar teaches, from heights alone."""
+"""The factor of the lidar calibration, from heights alone."""
 
 import numpy as np
 import pytest
@@ -7,8 +7,12 @@ from hypothesis import strategies as st
 from scipy.stats import norm
 
 from mbpolinsar.invert import constants
-from mbpolinsar.invert.calibration.lesson import Matches, cross_validated, learn_lesson
-from mbpolinsar.invert.calibration.lesson_findings import lesson_findings
+from mbpolinsar.invert.scene.lidar import (
+    Matches,
+    calibrate_heights,
+    cross_validated,
+    estimate_factor,
+)
 
 EXTENT = np.array([30.0, 30.0])
 
@@ -22,40 +26,42 @@ def shots(factor=1.25, count=80, seed=0, part=1.0, heights=(12, 32)):
 
 @pytest.mark.parametrize("factor", [0.7, 1.0, 1.08, 1.2, 3.0])
 def test_the_factor_is_the_posterior_median_by_quadrature(factor):
-    lesson, x = learn_lesson(shots(factor, part=1 / 3)), np.linspace(-2, 2, 80_001)
+    calibration, x = estimate_factor(shots(factor, part=1 / 3)), np.linspace(-2, 2, 80_001)
     density = sum(odds * norm.pdf(x, *part) for odds, *part in constants.FACTOR_PRIOR)
-    density *= norm.pdf(np.log(lesson.ratio), x, lesson.error)
+    density *= norm.pdf(np.log(calibration.ratio), x, calibration.error)
     median = np.interp(0.5, np.cumsum(density) / density.sum(), x)
-    assert np.log(lesson.factor) == pytest.approx(median, abs=1e-4)
-    assert lesson.doubt**2 == pytest.approx(np.average((x - median) ** 2, weights=density), 1e-2)
+    assert np.log(calibration.factor) == pytest.approx(median, abs=1e-4)
+    assert calibration.spread**2 == pytest.approx(
+        np.average((x - median) ** 2, weights=density), 1e-2
+    )
 
 
 @given(st.integers(0, 1000), st.floats(1.15, 1.4))
 def test_outliers_do_not_move_the_factor(seed, factor):
     matches = shots(factor, 200, seed)
     matches.lidar[:15], matches.lidar[15:30] = 0.0, 90.0
-    assert learn_lesson(matches).factor == pytest.approx(factor, rel=0.04)
+    assert estimate_factor(matches).factor == pytest.approx(factor, rel=0.04)
 
 
 def test_the_radars_own_noise_does_not_lower_the_factor():
     matches = shots(1.25, 5000, heights=(24, 26))
     noisy = matches._replace(radar=matches.radar + np.random.default_rng(1).normal(0, 4, 5000))
-    assert learn_lesson(noisy).factor == pytest.approx(1.25, rel=0.015)  # least squares: 1.20
+    assert estimate_factor(noisy).factor == pytest.approx(1.25, rel=0.015)  # least squares: 1.20
 
 
 def test_a_small_difference_is_believed_only_from_shots_all_over_the_scene():
-    assert learn_lesson(shots(1.05, 1000)).factor == pytest.approx(1.05, abs=0.01)
-    assert learn_lesson(shots(1.05, 1000, part=1 / 3)).factor < 1.02
-    assert learn_lesson(shots(1.25, 1000, part=1 / 3)).factor == pytest.approx(1.25, abs=0.02)
+    assert estimate_factor(shots(1.05, 1000)).factor == pytest.approx(1.05, abs=0.01)
+    assert estimate_factor(shots(1.05, 1000, part=1 / 3)).factor < 1.02
+    assert estimate_factor(shots(1.25, 1000, part=1 / 3)).factor == pytest.approx(1.25, abs=0.02)
 
 
 def test_repeating_shots_adds_no_evidence():
     once = shots(count=40)
     repeated = Matches(*(np.repeat(values, 20, 0) for values in once[:3]), EXTENT)
-    assert learn_lesson(repeated).error == pytest.approx(learn_lesson(once).error, rel=0.15)
+    assert estimate_factor(repeated).error == pytest.approx(estimate_factor(once).error, rel=0.15)
 
 
-def test_cross_validation_hides_each_shot_from_its_own_lesson():
+def test_cross_validation_hides_each_shot_from_its_own_factor():
     matches = shots()
     higher = matches._replace(lidar=matches.lidar + 3 * (np.arange(80) == 7))
     change = cross_validated(higher) - cross_validated(matches)
@@ -76,5 +82,5 @@ def test_cross_validation_hides_each_shot_from_its_own_lesson():
     ],
 )
 def test_doubtful_shots_draw_a_warning(matches, warning):
-    warnings = lesson_findings(*matches)[1].warnings
+    warnings = calibrate_heights(*matches)[1].warnings
     assert any(warning in text for text in warnings) if warning else not warnings

@@ -1,0 +1,1 @@
+"""What a whole scene shares, estimated once."""
