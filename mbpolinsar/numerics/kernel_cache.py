@@ -79,6 +79,8 @@ def follow_choice(choice: str | None) -> None:
 def _made(chosen: str | None) -> Path | None:
     """A folder for this user alone: whoever can write compiled code there can run it as them."""
     name = f"kernels-{os.getuid()}" if hasattr(os, "getuid") else "kernels"
+    if sys.version_info >= (3, 14):  # JAX packs its entries otherwise there, under the same names
+        name += "-zstd"
     try:
         folder = (Path(chosen).expanduser() if chosen else _user_cache()).absolute() / name
         folder.mkdir(mode=0o700, parents=True, exist_ok=True)
