@@ -20,8 +20,7 @@ from scipy.interpolate import make_interp_spline
 import mbpolinsar
 from benchmarks import forests
 from benchmarks.real_forests import SHARED
-from mbpolinsar.invert.auto.multibaseline import AUTO
-from mbpolinsar.invert.calibration.facts import Spread
+from mbpolinsar.invert.auto.method import AUTO
 from mbpolinsar.invert.method import Estimate, Method, Tile, Variable
 from mbpolinsar.invert.registry import method_for
 from mbpolinsar.invert.scene.lidar import (
@@ -31,6 +30,7 @@ from mbpolinsar.invert.scene.lidar import (
     edge_reach,
     heights_within_stands,
 )
+from mbpolinsar.invert.scene.model import Spread
 from mbpolinsar.io import open_stack
 from mbpolinsar.recipe import Recipe
 
@@ -52,7 +52,7 @@ def with_variants(method: Method) -> Method:
             facts = tile.facts and replace(tile.facts, **changes)
             return method.run(replace(tile, facts=facts), recipe).variables
 
-        variables = varied(taught=True)
+        variables = varied(has_lidar=True)
         for name, centres in SHAPES.items() if method is AUTO else ():
             for centre in centres:
                 spreads = {**getattr(tile.facts, "spreads", {}), name: Spread(centre, SCALE)}

@@ -16,9 +16,13 @@ from mbpolinsar.errors import DataWarning
 SHARED = REFERENCE_SCENES.parent
 
 
-def scores(stack: xr.Dataset, truth: xr.Dataset) -> tuple[dict[str, float], np.ndarray]:
+def scores(
+    stack: xr.Dataset, truth: xr.Dataset, **settings: Any
+) -> tuple[dict[str, float], np.ndarray]:
     """The figures of one scene, and each forest cell's error and uncertainty. NaN counts as 0 m."""
-    result = mbpolinsar.fit(stack, window=truth.attrs["window"], stride=truth.attrs["stride"])
+    result = mbpolinsar.fit(
+        stack, window=truth.attrs["window"], stride=truth.attrs["stride"], **settings
+    )
     forest = truth.forest.values
 
     def error(estimate: xr.DataArray, name: str) -> np.ndarray:

@@ -6,6 +6,7 @@ import tempfile
 import time
 from collections.abc import Callable
 from concurrent.futures import ThreadPoolExecutor
+from functools import partial
 from pathlib import Path
 from typing import Any
 
@@ -15,13 +16,10 @@ import numpy as np
 
 import mbpolinsar
 from benchmarks.plain_fit import plain_fit
-from mbpolinsar.invert.gridded import flatten_grid
-from mbpolinsar.invert.two_layer.coherence_cost import coherence_cost
-from mbpolinsar.invert.two_layer.least_squares import fit_two_layer, pose, prepare, unguided
+from mbpolinsar.invert import fit_covariance
 from mbpolinsar.io import write_dataset
 from mbpolinsar.models import Geometry, Profile, TwoLayer, parameter
-from mbpolinsar.numerics.batches import LANES, map_cells
-from mbpolinsar.numerics.compiling import compiled
+from mbpolinsar.numerics.batches import LANES
 from mbpolinsar.pipeline.execution.devices import usable_cores
 from mbpolinsar.simulate import simulate, simulate_covariance
 from mbpolinsar.simulate.scenes import TRAUNSTEIN_KZ
@@ -93,11 +91,8 @@ def plain(count: int) -> dict[str, float]:
 def fit_alone(kz: np.ndarray, count: int, model: TwoLayer) -> dict[str, float]:
     """From covariances to every output of `two-layer`, standard deviations and layers included."""
     matrices, truth = speckled_cells(kz, count)
-    cells = flatten_grid(matrices, kz, INCIDENCE, 0.0, 100, {}).cells
-    cells = jax.tree.map(np.ascontiguousarray, cells)
-    inputs = unguided(cells, {}, model)
-    found = map_cells(fit_two_layer, inputs, model).values
-    rate = rate_on_all_cores(lambda: map_cells(fit_two_layer, inputs, model), count, 5)
+    work = partial(fit_covariance, matrices, kz, INCIDENCE, 100, model=model)
+    found, rate = work().values, rate_on_all_cores(work, count, 5)
     return {
         "cells_per_s": round(rate),
         "height_rmse": rmse(found["height"], truth.volume.height),
@@ -105,8 +100,11 @@ def fit_alone(kz: np.ndarray, count: int, model: TwoLayer) -> dict[str, float]:
     }
 
 
-def whole_command(side: int) -> dict[str, float]:
-    """Cells per second from NetCDF stack to NetCDF result; 11x11 window, stride 1, all forest."""
+def whole_command(side: int, stride: int, methods: tuple[str, ...]) -> dict[str, float]:
+    """Cells per second from NetCDF stack to NetCDF result, with a 10x10 window, all forest.
+
+    The time is that of the tiles: compiling, the checks and the calibration come before them.
+    """
     down, across = np.meshgrid(*[np.linspace(0, 1, side)] * 2, indexing="ij")
     truth = TwoLayer().replace(
         height=8 + 27 * down, ground_height=5 * np.sin(6 * across), extinction=0.05 + 0.45 * across
@@ -115,39 +113,27 @@ def whole_command(side: int) -> dict[str, float]:
     with tempfile.TemporaryDirectory() as folder:
         stack, output = Path(folder, "stack.nc"), Path(folder, "result.nc")
         write_dataset(simulate(truth, TRAUNSTEIN_KZ, INCIDENCE, (side, side)), stack)
-        for method in ("two-layer", "auto"):
-
-            def work(method: str = method) -> None:
-                mbpolinsar.fit(
-                    stack, method=method, window=11, output=output, overwrite=True
-                ).close()
-
-            rates[method] = round(side**2 / best_time(work, 2))
+        for method in methods:
+            seconds = []
+            for _ in range(3):
+                marks: list[float] = []
+                with mbpolinsar.fit(
+                    stack,
+                    {"method": method, "window": 10, "stride": stride},
+                    output=output,
+                    overwrite=True,
+                    progress=lambda *_, marks=marks: marks.append(time.perf_counter()),
+                ):
+                    seconds.append(marks[-1] - marks[0])
+            rates[f"{method}, stride {stride}"] = round((side // stride) ** 2 / min(seconds))
     return rates
-
-
-def arithmetic() -> dict[str, float]:
-    """GFLOP/s of one solver step's objective (XLA's count of operations), and of a large matmul."""
-    matrices, _ = speckled_cells(TRAUNSTEIN_KZ, LANES)
-    cells = flatten_grid(matrices, TRAUNSTEIN_KZ, INCIDENCE, 0.0, 100, {}).cells
-    problem = pose(compiled(prepare)(cells), {}, TwoLayer())
-    x, calls = problem.search.point(), 500
-    step = compiled(coherence_cost).lower(x, problem)
-    operations, run = step.cost_analysis()["flops"], step.compile()
-    kernel = operations * rate_on_all_cores(lambda: [run(x, problem) for _ in range(calls)], calls)
-    square = np.ones((3000, 3000), np.float32)
-    peak = 2 * 3000**3 / best_time(lambda: square @ square)
-    return {
-        "kernel_gflops": round(kernel / 1e9, 1),
-        "matmul_gflops": round(peak / 1e9),
-        "share": round(kernel / peak, 2),
-    }
 
 
 def run(quick: bool) -> dict[str, Any]:
     count = (1 if quick else 4) * 8 * LANES
     baseline, alone = plain(count), fit_alone(TRAUNSTEIN_KZ, count, TwoLayer())
-    commands = whole_command(128 if quick else 400)
+    commands = whole_command(128 if quick else 400, 1, ("two-layer", "auto"))
+    commands |= whole_command(320 if quick else 1200, 5, ("auto",))
     figures = {
         "cores": CORES,
         "plain": baseline,
@@ -160,10 +146,8 @@ def run(quick: bool) -> dict[str, Any]:
     }
     if quick:
         return figures
-    return figures | {
-        "profile_by_density": fit_alone(TRAUNSTEIN_KZ, count, TwoLayer(ByDensity())),
-        "arithmetic": arithmetic(),
-    }
+    by_density = fit_alone(TRAUNSTEIN_KZ, count, TwoLayer(ByDensity()))
+    return figures | {"profile_by_density": by_density}
 
 
 if __name__ == "__main__":

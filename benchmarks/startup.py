@@ -1,4 +1,4 @@
-"""Start-up: a small fit and the demo, without and with stored kernels, against importing JAX."""
+"""Start-up: a small fit and the demo, without and with kept kernels, against importing JAX."""
 
 import json
 import os
@@ -15,6 +15,20 @@ from mbpolinsar.simulate import demo_scene
 
 _IMPORT = "-c", "import jax, xarray"
 _COMMAND = "-m", "mbpolinsar"
+_SCRIPT = """
+import jax.numpy as jnp
+import mbpolinsar
+from mbpolinsar.models import Profile, parameter
+
+class Own(Profile):
+    extinction: float = parameter(0.3, 0.0, 1.0, "dB/m")
+
+    def density(self, z, geometry):
+        return jnp.exp(geometry.attenuation(self.extinction) * (z - self.height)) + {floor}
+
+mbpolinsar.keep_compiled_kernels()
+mbpolinsar.fit({stack!r}, model=Own())
+"""
 
 
 def seconds(arguments: tuple[Any, ...], cache: Path) -> tuple[float, float]:
@@ -58,6 +72,12 @@ def run(quick: bool) -> dict[str, Any]:
                 figures[f"{case}, {turn}"] = against_import(
                     (*_COMMAND, *arguments), folder / f"{case}-cache", repeats
                 )
+        scripts = (
+            _SCRIPT.format(floor=own, stack=str(folder / "small.nc")) for own in (0.01, 0.02)
+        )
+        seconds(("-c", next(scripts)), folder / "fit-cache")
+        edited = against_import(("-c", next(scripts)), folder / "fit-cache", 1)
+        figures["a script, after an edit to its profile"] = edited
     return figures
 
 

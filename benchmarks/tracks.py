@@ -69,7 +69,7 @@ def _fit(path: Path, method: str, tracks: int, side: int) -> None:
     figures = {
         "microseconds_per_cell_and_baseline": round(2e6 * per_cell / (tracks * (tracks - 1)), 1),
         "compiling_s": round(compiling[0]),
-        "checks_and_survey_s": round(marks[0] - start),
+        "checks_and_calibration_s": round(marks[0] - start),
         "peak_mib": round(peak / (2**20 if sys.platform == "darwin" else 2**10)),
         "height_rmse": round(float(np.sqrt(np.mean(error**2))), 2),
         "good": round(float((result.status == 0).mean()), 3),

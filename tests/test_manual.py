@@ -59,6 +59,7 @@ EXPECTED = {
         r"t_volume: entropy (\S+),": (0.88, 0.97),  # 0.946 for random dipoles
         r"t_volume: .* alpha (\S+)": (42, 50),  # 45
     },
+    "train_profile.py": {r"stands: (\S+) m before": (1.6, 3), r"(\S+) m after": (0, 1.1)},
     "three_layers.py": {
         r"three-layer data.* (\S+)%": (90, 100),
         r"two-layer data.* (\S+)%": (0, 10),

@@ -58,7 +58,7 @@ def command(
     from pydantic import TypeAdapter, ValidationError
 
     from mbpolinsar.invert.catalogue import recipe_model
-    from mbpolinsar.invert.oriented.ovog import ovog_model
+    from mbpolinsar.invert.ovog import ovog_model
     from mbpolinsar.io.atomic import check_output
     from mbpolinsar.io.native import write_dataset
     from mbpolinsar.recipe.stack import Recipe, Size

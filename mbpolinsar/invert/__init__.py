@@ -8,9 +8,9 @@ __getattr__, __dir__, __all__ = lazy_loader.attach(
     submod_attrs={
         "arrays": ["fit_covariance"],
         "cell_fit": ["CellFit"],
-        "general.design": ["cramer_rao"],
-        "two_layer.whole_scene": ["SceneFit", "fit_scene"],
-        "two_layer.separation": [
+        "design": ["cramer_rao"],
+        "joint": ["SceneFit", "fit_scene"],
+        "separation": [
             "ground_to_volume_matrix",
             "separate_by_coherences",
             "separate_by_ratio",

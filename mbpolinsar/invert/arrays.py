@@ -1,12 +1,13 @@
 """The fits on plain arrays, usable under jit, vmap and grad."""
 
 from collections.abc import Sequence
+from typing import Any
 
 import jax
-import jax.numpy as jnp
+import numpy as np
 from jaxtyping import ArrayLike, Complex, Float
 
-from mbpolinsar.invert.bounds import Constraints, free_names, with_every_bound
+from mbpolinsar.invert.bounds import Constraints, Search, search_period
 from mbpolinsar.invert.catalogue import (
     covariance_model,
     model_with_decorrelation,
@@ -14,15 +15,16 @@ from mbpolinsar.invert.catalogue import (
     takes,
 )
 from mbpolinsar.invert.cell_fit import CellFit
-from mbpolinsar.invert.general.kernel import fit_general
-from mbpolinsar.invert.general.method import run_general
-from mbpolinsar.invert.gridded import channel_names, flatten_grid, run_kernel, warn_unused
-from mbpolinsar.invert.two_layer.least_squares import fit_two_layer, unguided
-from mbpolinsar.invert.two_layer.likelihood import Beliefs, fit_likelihood
+from mbpolinsar.invert.estimate import Fit, Given, fit_cells
+from mbpolinsar.invert.general import fit_general
+from mbpolinsar.invert.gridded import channel_names, flatten_grid, warn_unused
+from mbpolinsar.invert.method import Cells
+from mbpolinsar.invert.two_layer import fit_likelihood, fit_two_layer
 from mbpolinsar.models import CovarianceModel, Profile, TwoLayer
 from mbpolinsar.models.conversion import needs_general_fit
 from mbpolinsar.models.staleness import recompile_if_changed
 from mbpolinsar.numerics.angles import refuses_degrees
+from mbpolinsar.numerics.batches import namespace
 from mbpolinsar.recipe import Recipe
 
 
@@ -58,7 +60,6 @@ def fit_covariance(
     cells, constraints, grid = flatten_grid(
         covariance, kz, incidence, slope, looks, parameters or {}
     )
-    recompile_if_changed(model)
     recipe = Recipe.of({"model": model, "decorrelation": decorrelation}, "fit_covariance")
     general = general or needs_general_fit(model)
     if not general:
@@ -66,16 +67,35 @@ def fit_covariance(
     if not takes(model, "decorrelation"):
         warn_unused(f"{type(model).__name__} has no place for it", decorrelation=decorrelation)
     if general:
-        model, names = covariance_model(recipe, cells.tracks), channel_names(pol, cells.channels)
-        found = run_general(fit_general, cells, constraints, model, names, times)
-    elif likelihood:
-        model = model_with_decorrelation(recipe, cells.tracks)
-        beliefs = Beliefs.none(len(free_names(model, constraints)), cells.looks)
-        inputs = cells, with_every_bound(model, constraints, cells.looks), beliefs
-        found = run_kernel(fit_likelihood, inputs, model)[0]
+        model = covariance_model(recipe, cells.tracks)
     else:
-        model = recipe_model(recipe)
-        found = run_kernel(fit_two_layer, unguided(cells, constraints, model), model)
+        model = (
+            model_with_decorrelation(recipe, cells.tracks) if likelihood else recipe_model(recipe)
+        )
+    if maps := {name: value for name, value in model.values().items() if np.ndim(value)}:
+        flat: Any = flatten_grid(covariance, kz, 0.0, 0.0, 0.0, maps).constraints
+        model = model.replace(**flat)
+    found = fit_arrays(cells, constraints, model, likelihood, pol, times).cells
+    xp = namespace(found)
     return jax.tree.map(
-        lambda leaf: jnp.moveaxis(leaf, -1, 0).reshape((*grid, *leaf.shape[:-1])), found
+        lambda a: jax.device_put(xp.moveaxis(a, -1, 0).reshape((*grid, *a.shape[:-1]))), found
     )
+
+
+def fit_arrays(
+    cells: Cells,
+    constraints: Constraints,
+    model: TwoLayer | CovarianceModel,
+    likelihood: bool = False,
+    pol: Sequence[str] | None = None,
+    times: Any = None,
+    keep: bool = False,
+) -> Fit:
+    """Fit flattened cells, each on its own."""
+    names = channel_names(pol if isinstance(model, CovarianceModel) else None, cells.channels)
+    recompile_if_changed(model, cells.tracks, names)
+    given = Given(cells, Search.of(model, constraints, search_period(cells.kz)))
+    if isinstance(model, CovarianceModel):
+        guide = model.guide() if model.has_starts() else None
+        return fit_general(given, constraints, guide, times, names, keep=keep)
+    return fit_cells(fit_likelihood if likelihood else fit_two_layer, given, keep=keep)

@@ -1,16 +1,18 @@
 """Which parameters a fit estimates, and within what ranges."""
 
-from collections.abc import Mapping
-from typing import Generic, TypeVar
+from collections.abc import Collection, Iterable, Mapping
+from dataclasses import dataclass, field, replace
+from typing import Any, Generic, TypeVar
 
-import equinox as eqx
-import jax.numpy as jnp
+import jax
 import numpy as np
-from jaxtyping import Array, Float
+from jaxtyping import Array, Bool, Float
 
 from mbpolinsar.errors import InputError, unknown_name
 from mbpolinsar.invert.method import Tile
+from mbpolinsar.models import CovarianceModel
 from mbpolinsar.models.parameters import Model, Parameter
+from mbpolinsar.numerics.batches import Shared, namespace
 from mbpolinsar.numerics.split import Real
 from mbpolinsar.recipe import Recipe
 from mbpolinsar.solve.levenberg import Point
@@ -29,11 +31,13 @@ def search_period(kz: Float[Array, "track cell"]) -> Float[Array, " cell"]:
     It is the ambiguity height 2 pi / kz of the mean spacing between tracks. Irregular tracks
     extend it to that of their shortest baseline, up to 80 m.
     """
-    gaps = jnp.abs(kz[:, None] - kz[None])
-    longest = gaps.max((0, 1))
-    shortest = jnp.where(gaps > 1e-3 * longest, gaps, jnp.inf).min((0, 1))
-    regular = 2 * jnp.pi * (len(kz) - 1) / longest
-    return jnp.minimum(2 * jnp.pi / shortest, jnp.maximum(regular, _WIDEST_IRREGULAR))
+    xp = namespace(kz)
+    ordered = xp.sort(kz, 0)
+    gaps, longest = xp.diff(ordered, axis=0), ordered[-1] - ordered[0]
+    longest = xp.where(longest > 0, longest, 1.0)  # such a cell has no estimate
+    shortest = xp.where(gaps > 1e-3 * longest, gaps, longest).min(0)
+    regular = 2 * np.pi * (len(kz) - 1) / longest
+    return xp.minimum(2 * np.pi / shortest, xp.maximum(regular, _WIDEST_IRREGULAR))
 
 
 def free_names(model: Model, constraints: Constraints) -> tuple[str, ...]:
@@ -45,72 +49,122 @@ def free_names(model: Model, constraints: Constraints) -> tuple[str, ...]:
     )
 
 
-def with_every_bound(
-    model: Model, constraints: Constraints, like: Float[Array, " cell"]
-) -> Constraints:
-    """`constraints` with NaN bounds for the other free parameters, so that all compile alike."""
-    default = np.broadcast_to(np.array(np.nan, like.dtype), like.shape)
-    return dict.fromkeys(free_names(model, constraints), (default, default)) | dict(constraints)
-
-
 def _terrain_range(declared: Parameter, period: Float[Array, " cell"]) -> tuple[Real, Real]:
     """One period about zero, or as much of one as fits a range that the user declared."""
     if (declared.lower, declared.upper) == _BUILT_IN_TERRAIN:
         return -period / 2, period / 2
-    half = jnp.minimum(period, declared.upper - declared.lower) / 2
-    middle = jnp.clip(0.0, declared.lower + half, declared.upper - half)
+    xp = namespace(period)
+    half = xp.minimum(period, declared.upper - declared.lower) / 2
+    middle = xp.clip(0 * half, declared.lower + half, declared.upper - half)
     return middle - half, middle + half
 
 
-class Search(eqx.Module, Generic[AnyModel]):
-    """A model with a value per cell, and the bounds of those parameters that are free."""
+def without_values(model: AnyModel) -> Shared[AnyModel]:
+    """What all cells share of a model: everything but its parameters and matrices."""
+    matrices = model.matrices() if isinstance(model, CovarianceModel) else {}
+    unset: Any = dict.fromkeys([*model.parameters(), *matrices])
+    return Shared.of(model.replace(**unset))
 
-    model: AnyModel
-    names: tuple[str, ...] = eqx.field(static=True)
+
+@jax.tree_util.register_dataclass
+@dataclass(frozen=True)
+class Search(Generic[AnyModel]):
+    """A model, each cell's value of its parameters, and the bounds of those that are free.
+
+    A declared parameter may differ from cell to cell. All else in the model is `shared`.
+    """
+
+    shared: Shared[AnyModel]
+    values: Float[Array, "declared cell"]
     lower: Point
     upper: Point
+    names: tuple[str, ...] = field(metadata={"static": True})
+    declared: tuple[tuple[str, Parameter], ...] = field(metadata={"static": True})
 
     @staticmethod
     def of(
         model: AnyModel, constraints: Constraints, period: Float[Array, " cell"]
     ) -> "Search[AnyModel]":
         """Apply `constraints`; by default height and terrain range over one `search_period`."""
-
-        def per_cell(value: Real) -> Float[Array, " cell"]:
-            return jnp.broadcast_to(jnp.asarray(value, period.dtype), period.shape)
-
         declared, values = model.parameters(), model.values()
+        xp = namespace(values, constraints, period)
+
+        def rows(each: Iterable[Real]) -> Point:
+            return xp.stack(
+                [xp.broadcast_to(xp.asarray(v, period.dtype), period.shape) for v in each]
+            )
+
         for name in constraints.keys() - declared.keys():
             raise unknown_name("parameter", name, declared)
-        bounds: dict[str, tuple[Real, Real]] = {}
+        bounds: dict[str, list[Real]] = {}
         for name in free_names(model, constraints):
-            parameter, given = declared[name], constraints.get(name)
+            parameter = declared[name]
             default: tuple[Real, Real] = parameter.lower, parameter.upper
             if name == "ground_height":
                 default = _terrain_range(parameter, period)
             elif name == "height":
-                default = parameter.lower, jnp.clip(period, parameter.lower, parameter.upper)
-            low, high = given if isinstance(given, tuple | list) else default
-            bounds[name] = (
-                jnp.where(jnp.isnan(low), default[0], low),
-                jnp.where(jnp.isnan(high), default[1], high),
-            )
-        values |= {n: v for n, v in constraints.items() if not isinstance(v, tuple | list)}
+                default = parameter.lower, xp.clip(period, parameter.lower, parameter.upper)
+            ends = zip(constraints.get(name, default), default, strict=True)  # type: ignore[arg-type]
+            bounds[name] = [xp.where(xp.isnan(given), own, given) for given, own in ends]
         if not bounds:
             raise InputError("Every parameter of the model is fixed: leave at least one to fit.")
-        lower, upper = (jnp.stack([per_cell(b[end]) for b in bounds.values()]) for end in (0, 1))
-        model = model.replace(**{name: per_cell(value) for name, value in values.items()})
-        return Search(model, tuple(bounds), lower, upper)
+        values |= {n: v for n, v in constraints.items() if not isinstance(v, tuple | list)}
+        for name, value in values.items():
+            if np.shape(value) not in ((), (1,), period.shape):
+                raise InputError(
+                    f"The model's '{name}' is shaped {np.shape(value)}. Give a map of it in "
+                    "`parameters`; an array that all cells share is a field, not a `parameter`."
+                )
+        lower, upper = map(rows, zip(*bounds.values(), strict=True))
+        return Search(
+            without_values(model),
+            rows(values.values()),
+            lower,
+            upper,
+            tuple(bounds),
+            tuple(declared.items()),
+        )
 
-    def at(self, x: Float[Array, "parameter ..."]) -> AnyModel:
-        """The model with its free parameters taken from the first rows of `x`."""
-        return self.model.replace(**{name: x[row] for row, name in enumerate(self.names)})
+    def named(self, x: Float[Array, "parameter ..."] | None = None) -> dict[str, Any]:
+        """Every parameter's value; the free ones from the first rows of `x`, if it is given."""
+        own = {name: value for (name, _), value in zip(self.declared, self.values, strict=True)}
+        return own if x is None else own | {name: x[row] for row, name in enumerate(self.names)}
+
+    def at(self, x: Float[Array, "parameter ..."] | None = None) -> AnyModel:
+        """The model with the values that are `named`."""
+        return self.shared.value.replace(**self.named(x))
 
     def point(self, values: Mapping[str, Real] | None = None) -> Point:
         """The free parameters' entries of `values`, or else the model's own, within the bounds."""
-        known = {**self.model.values(), **(values or {})}
-        rows = jnp.broadcast_arrays(*[known[name] for name in self.names], self.lower[0])[:-1]
-        return jnp.clip(jnp.stack(rows), self.lower, self.upper)
+        known = {**self.named(), **(values or {})}
+        xp = namespace(self, known)
+        rows = xp.broadcast_arrays(*[known[name] for name in self.names], self.lower[0])[:-1]
+        return xp.clip(xp.stack(rows).astype(self.lower.dtype), self.lower, self.upper)
+
+    def rows(self, names: Collection[str]) -> Bool[np.ndarray, "parameter 1"]:
+        """Which of the free parameters are among `names`."""
+        return np.array([name in names for name in self.names])[:, None]
+
+    def lengths(self) -> list[str]:
+        """The free parameters in metres: they turn phases, and so have many minima."""
+        return [name for name, own in self.declared if name in self.names and own.units == "m"]
+
+    def range_of(self, name: str) -> tuple[Float[Array, " cell"], Float[Array, " cell"]]:
+        """The bounds of a parameter; equal where it is fixed, and zero if there is none."""
+        if name in self.names:
+            return self.lower[self.names.index(name)], self.upper[self.names.index(name)]
+        value = self.named().get(name, namespace(self).zeros_like(self.lower[0]))
+        return value, value  # type: ignore[return-value]
+
+    def holding(self, values: Mapping[str, Real]) -> "Search[AnyModel]":
+        """The same search with these free parameters held; it needs no kernels of its own."""
+        xp, held, x = namespace(self, values), self.rows(values), self.point(values)
+        return replace(
+            self,
+            values=xp.stack(list(self.named(xp.where(held, x, self.point())).values())),
+            lower=xp.where(held, x, self.lower),
+            upper=xp.where(held, x, self.upper),
+        )
 
 
 def tile_constraints(tile: Tile, recipe: Recipe) -> dict[str, Real | tuple[Real, Real]]:

@@ -26,7 +26,7 @@ DECORRELATION: dict[str, type[models.Decorrelation]] = {
 }
 
 
-def recipe_model(recipe: Recipe, default_terms: tuple[str, ...] = ()) -> models.TwoLayer:
+def recipe_model(recipe: Recipe, terms: tuple[str, ...] = ()) -> models.TwoLayer:
     """The model that a recipe gives or names, RVoG if it is silent, and `completed`.
 
     A profile means the same as a `TwoLayer` of that profile.
@@ -44,15 +44,15 @@ def recipe_model(recipe: Recipe, default_terms: tuple[str, ...] = ()) -> models.
         )
     if not isinstance(model, models.TwoLayer):
         model = models.TwoLayer(model or _profile(recipe.profile or "exponential", recipe))
-    return completed(model, recipe, default_terms)
+    return completed(model, recipe, terms)
 
 
-def completed(model: Any, recipe: Recipe, default_terms: tuple[str, ...] = ()) -> Any:
+def completed(model: Any, recipe: Recipe, terms: tuple[str, ...] = ()) -> Any:
     """`model` with the recipe's ground profile and decorrelation, if it has such parts."""
     if recipe.ground_profile and takes(model, "ground_profile"):
         model = replace(model, ground=_profile(recipe.ground_profile, recipe))
     if takes(model, "decorrelation"):
-        model = with_terms(model, recipe.decorrelation, default_terms)
+        model = with_terms(model, recipe.decorrelation, terms)
     return model
 
 
@@ -78,14 +78,16 @@ def with_terms(model: Any, named: tuple[str, ...] | None, default: tuple[str, ..
     return replace(model, decorrelation=(*own, *terms)) if terms else model
 
 
-def model_with_decorrelation(recipe: Recipe, tracks: int) -> models.TwoLayer:
-    """The recipe's model; by default with noise and temporal terms, given three tracks or more.
+def default_terms(tracks: int) -> tuple[str, ...]:
+    """The decorrelation of a model that names none; one baseline could not determine any."""
+    return ("noise", "temporal") if tracks > 2 else ()
 
-    For a `CovarianceModel`, as in calibration, its two-layer `guide` stands in.
-    """
+
+def model_with_decorrelation(recipe: Recipe, tracks: int) -> models.TwoLayer:
+    """The recipe's model with the `default_terms`; for a `CovarianceModel`, its `guide`."""
     if isinstance(recipe.model, models.CovarianceModel):
         recipe = recipe.model_copy(update={"model": recipe.model.guide()})
-    return recipe_model(recipe, ("noise", "temporal") if tracks > 2 else ())
+    return recipe_model(recipe, default_terms(tracks))
 
 
 def covariance_model(recipe: Recipe, tracks: int) -> models.CovarianceModel:

@@ -3,16 +3,14 @@
 from typing import NamedTuple
 
 import jax
-import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Bool, Complex, Float, Int8
+from jaxtyping import Array, Complex, Float, Int8
 
 from mbpolinsar.invert import constants
-from mbpolinsar.invert.bounds import Search
 from mbpolinsar.invert.method import Variable
 from mbpolinsar.invert.status import Status
 from mbpolinsar.models.parameters import Model
-from mbpolinsar.solve.levenberg import Point
+from mbpolinsar.numerics.batches import namespace
 
 
 class CellFit(NamedTuple):
@@ -33,8 +31,11 @@ class CellFit(NamedTuple):
     def without_unusable(self) -> "CellFit":
         """NaN wherever the status says that there is no estimate."""
         unusable = (self.status == Status.NO_DATA) | (self.status == Status.TOO_FEW_LOOKS)
-        masked = jax.tree.map(lambda leaf: jnp.where(unusable, jnp.nan, leaf), self)
-        return masked._replace(status=self.status)
+        xp = namespace(self)
+        masked = jax.tree.map(
+            lambda a: a if a is self.status else xp.where(unusable, np.nan, a), self
+        )
+        return masked
 
     def clear_canopy(self, names: tuple[str, ...], shape: tuple[int, int]) -> dict[str, np.ndarray]:
         """Maps of these parameters, NaN unless the fit is good and too tall to be bare ground."""
@@ -64,24 +65,3 @@ class CellFit(NamedTuple):
             if (values := getattr(self, name)) is not None and name not in found:
                 found[name] = Variable(np.asarray(values), "1", description)
         return found
-
-
-def named(search: Search, x: Point, std: Point) -> tuple[dict[str, Array], dict[str, Array]]:
-    """Values and standard deviations of all parameters, from those of the free ones."""
-    values = {name: jnp.asarray(value) for name, value in search.at(x).values().items()}
-    spreads = {name: jnp.zeros_like(x[0]) for name in values}
-    return values, spreads | {name: std[row] for row, name in enumerate(search.names)}
-
-
-def at_range_limit(search: Search, x: Point) -> Bool[Array, " cell"]:
-    """Whether a layer's height or the terrain ended on a bound, other than a height of zero.
-
-    Other parameters do not count: zero extinction or noise is an ordinary answer.
-    """
-    hit = jnp.zeros(x.shape[1:], bool)
-    for row, name in enumerate(search.names):
-        lower, upper = search.lower[row], search.upper[row]
-        if name.endswith("height") and name != "ground_layer_height":
-            low = (x[row] <= lower) & ((lower > 0) | (name == "ground_height"))
-            hit |= (low | (x[row] >= upper)) & (upper > lower)
-    return hit

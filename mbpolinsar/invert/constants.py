@@ -25,9 +25,9 @@ CROSS_NOISE = 0.3, 0.5
 ROUGHNESS = 2.0
 # Scale (m) of a slant resolution that neither the attributes nor the spectra give.
 UNKNOWN_RESOLUTION = 3.0
-# An event's losses, L nepers in all, cost a log(1 + L / b): most events never happened, but one
-# that did may have any size.
-EVENT_PENALTY = 1.5, 0.02
+# A temporal term's losses, L nepers in all, cost a log(1 + L / b): most terms are absent, but one
+# that is present may have any size.
+TEMPORAL_PENALTY = 1.5, 0.02
 # A profile's error is common to all cells and does not average out, so a scene counts for no more
 # than this many independent cells, and for fewer where the model misses by more than speckle.
 MOST_INDEPENDENT_CELLS = 50.0
@@ -36,7 +36,7 @@ MOST_INDEPENDENT_CELLS = 50.0
 
 # Student's t with 4 degrees of freedom: clear data overrule a prior, as at a step in the terrain.
 FREEDOM = 4.0
-# No scene is more uniform than this, in each parameter's units; a survey sees only part of it.
+# No scene is more uniform than this, in each parameter's units; a calibration sees only part of it.
 LEAST_SPREAD = {
     "height": 3.0,
     "ground_height": 1.5,
@@ -45,8 +45,8 @@ LEAST_SPREAD = {
     "temporal_coherence": 0.02,
     "noise": 0.002,
 }
-# The neighbours' profiles were drawn together by that prior, and keep this share of it at least.
-LOCAL_SPREAD = 0.6
+# The neighbours' profiles were drawn together by that prior, and keep this spread at least.
+LOCAL_SPREAD = {"extinction": 0.06, "crown_fraction": 0.06}
 # For any other parameter, that share of its range.
 LEAST_OTHER_SPREAD = 0.05
 # Noise varies over a swath by about this share.
@@ -78,12 +78,12 @@ LOST_DISPERSION = 2.5
 
 # Of the best channel; below it a phase says little about the ground.
 BARE_COHERENCE = 0.75
-# Drop in chi-square that a canopy must bring to be believed.
+# Drop in chi-square that a canopy must bring to be accepted.
 CANOPY_SIGNIFICANCE = 10.0
 # a (m) and b (m2) of a surface's loss exp(-a |kz|) or exp(-b kz^2): an unfiltered 3 m resolution at
 # 45 degrees, or 0.8 m RMS of relief.
 MOST_BLUR = 0.35, 0.8**2 / 2
-# Crowns over hidden ground can pass that test. So `auto` still believes a significant canopy if it
+# Crowns over hidden ground can pass that test. So `auto` still accepts a significant canopy if it
 # is this deep (m) and has this share of the power: fields lose less coherence than that.
 CANOPY_DEPTH, CANOPY_POWER = 5.0, 0.25
 # A layer with less than this share of the power is empty, and its height means nothing. Forest
@@ -128,16 +128,10 @@ PAIR_SHAPE_ERROR, PAIR_REVISIT_ERROR = 0.08, 0.2
 # How far the highest channel's share of ground is expected to stray from zero, as a precision:
 # little where the fit rests on that assumption, and freely where it has too few parameters to.
 ASSUMED_PURITY, LOOSE_PURITY = 0.1**-2, 1.0
-# Rise in negative log likelihood at which a cell rejects its neighbours' terrain: 3.5 sigma.
-OBJECTION = 6.0
 # Log odds against bare ground, times 1 - |gamma|^2 of the best channel: fields are coherent.
 BARE_HANDICAP = 10.0
 # Expected excess (dB/m) of extinction over its usual range, where it stands in for a high crown.
 EXCESS_EXTINCTION = 0.15
-# Share of a terrain model's error variance that differs between neighbours; the rest is an offset.
-LOCAL_TERRAIN_ERROR = 0.1
-# Log odds that stand for no rival at all.
-CLEAR_MARGIN = 15.0
 # Standard deviation (rad) of the ground phase above which the line of coherences says little.
 CROWDED = 0.15
 # Ground phases (rad) closer than this are one solution.

@@ -2,7 +2,7 @@
 
 import math
 import warnings
-from collections.abc import Callable, Hashable, Sequence
+from collections.abc import Sequence
 from typing import Any, NamedTuple
 
 import jax
@@ -14,7 +14,7 @@ from mbpolinsar.errors import DataWarning, InputError
 from mbpolinsar.invert.bounds import Constraints
 from mbpolinsar.invert.method import Cells
 from mbpolinsar.models.acquisition import QUAD_POL
-from mbpolinsar.numerics.batches import is_traced, map_cells
+from mbpolinsar.numerics.batches import namespace
 
 
 class Gridded(NamedTuple):
@@ -23,19 +23,6 @@ class Gridded(NamedTuple):
     cells: Cells
     constraints: Constraints
     grid: tuple[int, ...]
-
-
-def run_kernel(
-    kernel: Callable[..., Any],
-    per_cell: Any,
-    *shared: Any,
-    where: np.ndarray | None = None,
-    **static: Hashable,
-) -> Any:
-    """`map_cells` or, inside a jit, vmap or grad, the kernel on all cells at once."""
-    if is_traced((per_cell, shared)):
-        return jax.jit(kernel, static_argnames=tuple(static))(per_cell, *shared, **static)
-    return map_cells(kernel, per_cell, *shared, where=where, last=None, **static)
 
 
 def channel_names(pol: Sequence[str] | None, count: int) -> tuple[str, ...]:
@@ -61,7 +48,7 @@ def flatten_grid(
     constraints: Constraints,
 ) -> Gridded:
     """Flatten complex covariances (*grid, n, n); kz (..., track) and the rest broadcast to them."""
-    xp: Any = jnp if is_traced((covariance, kz, incidence, slope, looks, constraints)) else np
+    xp = namespace(covariance, kz, incidence, slope, looks, constraints)
     matrix, kz, dtype = (
         xp.asarray(covariance),
         xp.atleast_1d(xp.asarray(kz)),

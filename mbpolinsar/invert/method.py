@@ -11,6 +11,7 @@ from jaxtyping import Array, Bool, Complex, Float, Int, Int8, Shaped
 
 from mbpolinsar.invert.status import Status, first_status
 from mbpolinsar.models import Geometry
+from mbpolinsar.numerics.batches import is_traced, namespace
 from mbpolinsar.numerics.matrices import diagonal, identity_like
 from mbpolinsar.numerics.split import select
 from mbpolinsar.recipe import Recipe
@@ -62,19 +63,21 @@ class Cells(NamedTuple):
     def input_status(self) -> Int8[Array, " cell"]:
         """NO_DATA or TOO_FEW_LOOKS where no method can give an estimate, else GOOD."""
         power = diagonal(self.covariance).reshape(self.tracks, self.channels, -1).sum(1)
-        local_incidence = self.geometry.local_incidence()
+        local_incidence, xp = self.incidence - self.slope, namespace(self)
         usable = (
-            jnp.isfinite(self.covariance.sum(0).sum(0) + self.kz.sum(0))
+            xp.isfinite(self.covariance.sum(0).sum(0) + self.kz.sum(0))
             & (power > 0).all(0)
             & (self.kz.max(0) > self.kz.min(0))
             & (local_incidence > 0)
-            & (local_incidence < jnp.pi / 2)
+            & (local_incidence < np.pi / 2)
         )
         enough = self.looks >= fewest_looks(self.channels)
         return first_status({Status.NO_DATA: ~usable, Status.TOO_FEW_LOOKS: ~enough})
 
     def with_stand_ins(self, usable: Bool[Array, " cell"]) -> "Cells":
         """Harmless data in the other cells, so that no NaN reaches a gradient."""
+        if not is_traced(self):
+            return self
         track = jnp.arange(self.tracks, dtype=self.kz.dtype)[:, None]
         stand_in = Cells(identity_like(self.covariance), 0.1 * track, *jnp.array([0.7, 0, 100]))
         return select(usable, self, stand_in)
@@ -91,10 +94,10 @@ class Tile:
     cell (i, j) averages the window whose corner is (i * stride[0], j * stride[1]); no-data is 0.
     `ground_spacing` is the flat-earth ground range (m) from one cell to the next, given only where
     the stack tells it and does not give the slope itself (`slope_given`). `dem_rise` is the `dem`'s
-    mean rise (m) per sample within the window, in azimuth and range. `facts` are those that the
-    method's survey found. `times` are seconds from the first track, if
-    the stack has a `time`. A method with a `lattice` gets no halo but `nodes`: the lattice's cells
-    in and around the tile, with their origin and shape counted in nodes.
+    mean rise (m) per sample within the window, in azimuth and range. `facts` is the scene model
+    that the method's calibration found. `times` are seconds from the first track, if the stack has
+    a `time`. A method with a `lattice` gets no halo but `nodes`: the lattice's cells in and around
+    the tile, with their origin and shape counted in nodes.
     """
 
     cells: Cells
@@ -168,10 +171,10 @@ class Estimate(NamedTuple):
 
 
 class Sampler(NamedTuple):
-    """A scene as a survey sees it.
+    """A scene as a calibration sees it.
 
     `read(stride, (top, left, rows, columns))` gives those cells of a grid with that stride on the
-    `image`, less the `phase_errors` found so far. `shift` is its `calibration.RangeShift`.
+    `image`, less the `phase_errors` found so far. `shift` is its `scene.range_shift.RangeShift`.
     """
 
     image: tuple[int, int]
@@ -181,7 +184,7 @@ class Sampler(NamedTuple):
 
 
 class Findings(NamedTuple):
-    """What a survey found: `facts` for every tile, and what the result should say of them.
+    """What a calibration found: the scene model, as `facts`, and what the result says of it.
 
     `variables` are scalars, or shaped (track,) or (track, track).
     """
@@ -205,8 +208,8 @@ class Method:
 
     `reads` lists the recipe's keys that it uses, or "parameters.NAME" for one entry of that table.
     Any other draws a warning, and reaches neither `run` nor the result. None stands for all.
-    `survey` runs once, before the tiles, to estimate what the whole scene shares. If the halo
-    matters only at the cells whose indices are multiples of `lattice(recipe)`, no others are read.
+    `survey` is the calibration: it runs once, before the tiles, to estimate the scene model. If the
+    halo matters only at cells whose indices are multiples of `lattice(recipe)`, no others are read.
     """
 
     summary: str

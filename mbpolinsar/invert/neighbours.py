@@ -1,12 +1,12 @@
 """What the cells around a cell suggest for a parameter that varies slowly.
 
-A first fit is made on a lattice about half a window apart. Around each node, robust statistics of
-the other nodes give a prediction and its scatter: small where the parameter is smooth, large where
-it is not, so that the neighbours only count for as much as they have shown to be worth.
+A first fit is made on a lattice half a window to a whole one apart. Around each node, robust
+statistics of the other nodes give a prediction and its scatter: small where the parameter is
+smooth, large where it is not, so that the neighbours count only as far as they agree.
 """
 
 from collections.abc import Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import NamedTuple
 
@@ -15,10 +15,12 @@ from jaxtyping import Bool, Float, Int
 from numpy.lib.stride_tricks import sliding_window_view
 
 from mbpolinsar.invert import constants
+from mbpolinsar.invert.estimate import Fit
 from mbpolinsar.invert.method import Tile
+from mbpolinsar.invert.status import Status
 from mbpolinsar.recipe import Recipe
 
-_REACH = 1.75  # windows, in each direction
+_REACH = 2.0  # windows
 _FEWEST_NODES = 5
 MAD_TO_STD = 1.4826
 _MEDIAN_INEFFICIENCY = np.pi / 2
@@ -35,8 +37,9 @@ class Prediction(NamedTuple):
 
 
 def lattice_spacing(recipe: Recipe) -> Int[np.ndarray, " 2"]:
-    """Output cells between nodes."""
-    return np.maximum(1, np.array(recipe.window) // (2 * np.array(recipe.stride)))
+    """Output cells between nodes: half a window, or two cells if a window spans that many."""
+    cells = np.array(recipe.window) // np.array(recipe.stride)
+    return np.maximum(cells // 2, np.clip(cells, 1, 2))
 
 
 def node_steps(recipe: Recipe) -> tuple[int, int]:
@@ -51,17 +54,11 @@ def corner_halo(recipe: Recipe) -> tuple[int, int]:
     return down - 1, across - 1
 
 
-def _windows_per_node(recipe: Recipe) -> Float[np.ndarray, " 2"]:
-    return lattice_spacing(recipe) * np.array(recipe.stride) / np.array(recipe.window)
-
-
-def _reach(recipe: Recipe) -> Int[np.ndarray, " 2"]:
-    return np.maximum(2, np.floor(_REACH / _windows_per_node(recipe)).astype(int))
-
-
 def halo(recipe: Recipe) -> tuple[int, int]:
     """How far, in output cells, one cell's data can affect another."""
-    azimuth, range_ = (_reach(recipe) + 1) * lattice_spacing(recipe) - 1
+    usual = Lattice(recipe, (0, 0), (0, 0))
+    reach = np.maximum(usual.reach, replace(usual, side=recipe.median).reach)
+    azimuth, range_ = (reach + 1) * usual.spacing - 1
     return int(azimuth), int(range_)
 
 
@@ -70,42 +67,56 @@ class Lattice:
     """The nodes of a tile, anchored to the whole image so that tiling does not move them.
 
     They lie within the tile, unless `span` gives the origin and shape of its `Tile.nodes`.
+    A cell's neighbours lie in a circle or, with a `side`, in a square of that many cells.
+    `every_cell` is a node where all have been fitted already.
     """
 
     recipe: Recipe
     shape: tuple[int, int]
     origin: tuple[int, int]
     span: tuple[tuple[int, int], tuple[int, int]] | None = None
+    side: int | None = None
+    every_cell: bool = False
 
     @staticmethod
     def of(tile: Tile, recipe: Recipe) -> tuple["Lattice", Tile]:
         """The lattice, and the tile of its nodes."""
         if (nodes := tile.nodes) is None:
             within = Lattice(recipe, tile.shape, tile.origin)
-            top, left = (within._first + tile.origin) // lattice_spacing(recipe)
+            top, left = (within._first + tile.origin) // within.spacing
             return within, tile.taken(within.nodes(), (top, left))
         return Lattice(recipe, tile.shape, tile.origin, (nodes.origin, nodes.shape)), nodes
 
     @property
+    def spacing(self) -> Int[np.ndarray, " 2"]:
+        return np.ones(2, int) if self.every_cell else lattice_spacing(self.recipe)
+
+    @property
+    def reach(self) -> Int[np.ndarray, " 2"]:
+        """The nodes that count, in each direction."""
+        if self.side is not None:
+            return -(-(self.side // 2) // self.spacing)
+        return np.maximum(2, np.floor(_REACH / self._windows_per_node + 1e-6).astype(int))
+
+    @property
+    def _windows_per_node(self) -> Float[np.ndarray, " 2"]:
+        return self.spacing * np.array(self.recipe.stride) / np.array(self.recipe.window)
+
+    @property
     def _first(self) -> Int[np.ndarray, " 2"]:
-        spacing, origin = lattice_spacing(self.recipe), np.array(self.origin)
+        spacing, origin = self.spacing, np.array(self.origin)
         return -origin % spacing if self.span is None else spacing * self.span[0] - origin
 
     def nodes(self) -> Int[np.ndarray, "azimuth range"]:
         """The flat index of each node's cell, in the tile that holds it."""
         if self.span is not None:
             return np.arange(np.prod(self.span[1])).reshape(self.span[1])
-        rows, columns = map(np.arange, self._first, self.shape, lattice_spacing(self.recipe))
+        rows, columns = map(np.arange, self._first, self.shape, self.spacing)
         return rows[:, None] * self.shape[1] + columns
-
-    def is_node(self) -> Bool[np.ndarray, " cell"]:
-        flags = np.zeros(self.shape[0] * self.shape[1], bool)
-        flags[self.nodes()] = True
-        return flags
 
     def change(self, values: Nodes, cells: Int[np.ndarray, " cell"]) -> Float[np.ndarray, " cell"]:
         """The RMS difference between a node and those within a window of it."""
-        near = (np.abs(self._offsets()) * _windows_per_node(self.recipe)[:, None, None] <= 1).all(0)
+        near = (np.abs(self._offsets()) * self._windows_per_node[:, None, None] <= 1).all(0)
         squares = (self._around(values)[..., near] - values[..., None]) ** 2
         rms = np.sqrt(np.nansum(squares, -1) / np.maximum(np.isfinite(squares).sum(-1) - 1, 1))
         return self._corners(cells).between(rms)
@@ -138,12 +149,13 @@ class Lattice:
             tilt = np.stack([self._tilt(around, axis) for axis in (0, 1)])
             around = around - np.einsum("dij,dkl->ijkl", tilt, offsets)
         # Nodes whose windows overlap the cell's share its errors, and would count its data twice.
-        around = np.where(self._overlapping(), np.nan, around)
+        if self.side is None:
+            around = np.where(self._overlapping(), np.nan, around)
         level = _median(around)
         spread = (MAD_TO_STD * _median(np.abs(around - level[..., None, None]))) ** 2
         error = _median(self._around(std)) ** 2
         count = np.isfinite(around).sum((2, 3))
-        independent = np.maximum(count * np.minimum(_windows_per_node(self.recipe), 1).prod(), 1)
+        independent = np.maximum(count * np.minimum(self._windows_per_node, 1).prod(), 1)
         # What the nodes' own errors do not explain is real variation; the level is uncertain too.
         variance = np.maximum(spread - error, 0.0)
         variance += 2 * _MEDIAN_INEFFICIENCY * np.maximum(spread, error) / independent
@@ -154,29 +166,33 @@ class Lattice:
         if sloping:
             tilts = tilt.reshape(2, -1).take(corners.nodes, 1)
             guesses = guesses + (tilts * corners.away).sum(0)
-            steps = (corners.weights * tilts).sum(1) / lattice_spacing(self.recipe)[:, None]
+            steps = (corners.weights * tilts).sum(1) / self.spacing[:, None]
         value = (corners.weights * guesses).sum(0)
         variances = variance.take(corners.nodes) + (guesses - value) ** 2
         return Prediction(value, (corners.weights * variances).sum(0), steps)
 
     def _offsets(self) -> Int[np.ndarray, "2 row column"]:
-        reach = _reach(self.recipe)
+        reach = self.reach
         return np.indices(2 * reach + 1) - reach[:, None, None]
 
     def _overlapping(self) -> Bool[np.ndarray, "row column"]:
-        return (np.abs(self._offsets()) * _windows_per_node(self.recipe)[:, None, None] < 0.75).all(
-            0
-        )
+        return (np.abs(self._offsets()) * self._windows_per_node[:, None, None] < 0.75).all(0)
 
     def _around(self, values: Nodes) -> Float[np.ndarray, "azimuth range row column"]:
-        reach = _reach(self.recipe)
+        reach = self.reach
         padded = np.pad(values, np.stack([reach, reach], 1), constant_values=np.nan)
-        return sliding_window_view(padded, tuple(2 * reach + 1))
+        around = sliding_window_view(padded, tuple(2 * reach + 1))
+        if self.side is not None:
+            return around
+        beyond = ((self._offsets() / (reach[:, None, None] + 0.25)) ** 2).sum(0) > 1
+        return np.where(beyond, np.nan, around)
 
     def _tilt(self, around: Float[np.ndarray, "azimuth range row column"], axis: int) -> Nodes:
         """The median change per node over one window, which a step in the terrain does not sway."""
-        lag = max(1, round(1 / _windows_per_node(self.recipe)[axis]))
+        lag = max(1, round(1 / self._windows_per_node[axis]))
         along = np.moveaxis(around, 2 + axis, -1)
+        if (lag := min(lag, along.shape[-1] - 1)) == 0:
+            return np.zeros(around.shape[:2])
         return np.nan_to_num(_median(along[..., lag:] - along[..., :-lag]) / lag)
 
     def _corners(self, cells: Int[np.ndarray, " cell"]) -> "_Corners":
@@ -185,7 +201,7 @@ class Lattice:
     @cached_property
     def _every_corner(self) -> "_Corners":
         count, axes = self.nodes().shape, []
-        for axis, spacing in enumerate(lattice_spacing(self.recipe)):
+        for axis, spacing in enumerate(self.spacing):
             before, rest = np.divmod(np.arange(self.shape[axis]) - self._first[axis], spacing)
             # Only a tile without a halo has cells beyond its first or last node.
             node = np.clip([before, before + (rest > 0)], 0, count[axis] - 1)
@@ -199,6 +215,27 @@ class Lattice:
             (high * wide).reshape(4, -1),
             np.reshape(np.broadcast_arrays(down, across), (2, 4, -1)),
         )
+
+
+def rival_distance(fit: Fit, names: tuple[str, ...], name: str) -> Float[np.ndarray, " cell"]:
+    """The RMS distance of a parameter's other minima from its estimate, weighted by their odds."""
+    if name not in names:
+        return np.zeros_like(fit.volume_power)
+    costs, rivals = fit.posterior.rival_costs, fit.posterior.rivals[names.index(name)]
+    with np.errstate(invalid="ignore"):
+        odds = np.nan_to_num(np.exp(np.min(costs, 0) - costs))
+        distance = np.nan_to_num(rivals - fit.posterior.x[names.index(name)])
+        return np.sqrt((odds * distance**2).sum(0) / odds.sum(0)) * (fit.volume_power > 0)
+
+
+def clear_solutions(fit: Fit, names: tuple[str, ...], shape: tuple[int, ...]) -> dict[str, Nodes]:
+    """Maps of the free parameters; NaN but for a clear canopy that has no rival to speak of."""
+    values, std = fit.cells[:2]
+    clear = (fit.cells.status == Status.GOOD) & (fit.volume_power > constants.CANOPY_POWER)
+    clear &= values.get("height", np.inf) > constants.CANOPY_DEPTH
+    for name in constants.SAME_SOLUTION.keys() & names:
+        clear &= rival_distance(fit, names, name) <= std[name]
+    return {name: np.where(clear, values[name], np.nan).reshape(shape) for name in names}
 
 
 class _Corners(NamedTuple):

@@ -3,10 +3,11 @@
 from enum import IntEnum
 from typing import Any
 
-import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, ArrayLike, Bool, Int8
 from numpy.typing import DTypeLike
+
+from mbpolinsar.numerics.batches import namespace
 
 
 class Status(IntEnum):
@@ -49,9 +50,12 @@ ADVICE = {
 }
 
 
-def first_status(conditions: dict[Status, Bool[ArrayLike, "..."]]) -> Int8[Array, "..."]:
-    """For each cell, the first status whose condition holds, or GOOD."""
-    status = jnp.int8(Status.GOOD)
-    for value, holds in reversed(conditions.items()):
-        status = jnp.where(holds, jnp.int8(value), status)
+def first_status(
+    conditions: dict[Status, Bool[ArrayLike, "..."]], earlier: Any = Status.GOOD
+) -> Int8[Array, "..."]:
+    """For each cell, its `earlier` status unless that is GOOD, else the first that holds."""
+    xp = namespace(list(conditions.values()), earlier)
+    status = xp.asarray(earlier, np.int8)
+    for value, holds in conditions.items():
+        status = xp.where(holds & (status == Status.GOOD), np.int8(value), status)
     return status

@@ -102,3 +102,22 @@ class CanopyMotion(Decorrelation):
 
     def damping(self) -> Real:
         return self.motion_variance / 2
+
+
+class KnownLosses(Decorrelation):
+    """What a scene model says of each pair of tracks, in arrays that broadcast against kz.
+
+    These are a factor on each layer's coherence, the volume's further loss (nepers) at its `top`,
+    and a further factor on the ground for its `roughness` under the trees.
+    """
+
+    ground: Real
+    volume: Real
+    top: Real
+    roughness: Real
+
+    def factors(self, kz: Real, geometry: Geometry) -> tuple[Real, Real]:
+        return self.ground * self.roughness, self.volume
+
+    def damping(self) -> Real:
+        return self.top

@@ -1,7 +1,7 @@
 """How the radar sees a canopy on sloping terrain."""
 
 import math
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax.numpy as jnp
 import numpy as np
@@ -37,8 +37,9 @@ class Geometry(NamedTuple):
         Within a range cell a higher scatterer stands further out, over higher terrain:
         sin(incidence) cos(slope) / sin(incidence - slope).
         """
-        local = jnp.where(self.slope == 0, 1.0, jnp.sin(self.local_incidence()))
-        return 1 + jnp.cos(self.incidence) * jnp.sin(self.slope) / local
+        xp: Any = np if all(isinstance(angle, np.ndarray) for angle in self) else jnp
+        local = xp.where(self.slope == 0, 1.0, xp.sin(xp.subtract(self.incidence, self.slope)))
+        return 1 + xp.cos(self.incidence) * xp.sin(self.slope) / local
 
 
 def slope_from_terrain(

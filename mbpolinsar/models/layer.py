@@ -110,7 +110,9 @@ class Profile(Layer):
         z = position * sampled._depth() + sampled.base()
         density = sampled.density(z, geometry) * jnp.ones_like(z)
         density = density / jnp.maximum(quadrature.mean(density), 1e-18)
-        if damping is not None:
-            density = density * jnp.exp(-z * damping / sampled.height)
-        integral = quadrature.fourier_mean(density, kz * self._depth())
-        return (integral * phasor(kz * self.base())).complex()
+        below = phasor(kz * self.base())
+        if damping is None:
+            return (quadrature.fourier_mean(density, kz * self._depth()) * below).complex()
+        rate = jnp.divide(damping, sampled.height)
+        integral = quadrature.fourier_mean(density, kz * self._depth(), rate * sampled._depth())
+        return (integral * below * jnp.exp(-rate * sampled.base())).complex()

@@ -33,11 +33,11 @@ class Mast(NamedTuple):
 
     def mean_range(self, z: Any = 0.0) -> Any:
         """Distance from the mean position to the point `z` metres above the reference point."""
-        return (self.ground_range**2 + (self.elevation.mean() - z) ** 2) ** 0.5
+        return (self.ground_range**2 + (self.elevation.mean(0) - z) ** 2) ** 0.5
 
     def incidence(self) -> float:
         """Incidence (rad) at the reference point, seen from the mean position."""
-        return math.atan2(self.ground_range, self.elevation.mean())
+        return math.atan2(self.ground_range, self.elevation.mean(0))
 
     def common_range(
         self, distance: Float[np.ndarray, "position *rest"]
@@ -47,7 +47,7 @@ class Mast(NamedTuple):
         `distance` has the position axis first. The slope of this map, sin(mean incidence) /
         sin(incidence), is the spectral shift of Zhou and Cloude's eq. 7.
         """
-        lift = self.elevation**2 - self.elevation.mean() ** 2
+        lift = self.elevation**2 - self.elevation.mean(0) ** 2
         squared = np.square(distance) - lift.reshape(-1, *[1] * (np.ndim(distance) - 1))
         return np.sqrt(np.maximum(squared, 0.0))
 
@@ -57,7 +57,7 @@ class Mast(NamedTuple):
         With b the baseline from the mean position and R the mean range, this is
         sqrt(R^2 - 2 b z) - R, or -b z / R in the far field.
         """
-        lever = -2 * (self.elevation[position] - self.elevation.mean()) * z
+        lever = -2 * (self.elevation[position] - self.elevation.mean(0)) * z
         distance = self.mean_range(z)
         return lever / ((distance**2 + lever) ** 0.5 + distance)
 
@@ -65,5 +65,5 @@ class Mast(NamedTuple):
         self, frequency: float | Float[np.ndarray, "..."]
     ) -> Float[np.ndarray, "*frequency position"]:
         """Vertical wavenumber (rad/m) at the reference level; it falls as the antenna rises."""
-        baseline = self.elevation - self.elevation.mean()
+        baseline = self.elevation - self.elevation.mean(0)
         return np.multiply.outer(two_way_wavenumber(frequency), -baseline / self.mean_range())

@@ -26,9 +26,11 @@ def near_field_coherences(
 ) -> tuple[Split, Split]:
     """Ground and volume coherences (pair, band, cell) of the positions i < j, at exact ranges.
 
-    They are averaged over the two-way wavenumbers (rad/m) of each band's points.
+    They are averaged over the two-way wavenumbers (rad/m) of each band's points. The mast's
+    fields may have a cell axis, last.
     """
-    first, second = (i.reshape(-1, 1, 1, 1) for i in np.triu_indices(len(mast.elevation), 1))
+    first, second = (i.reshape(-1, 1, 1) for i in np.triu_indices(len(mast.elevation), 1))
+    mast = mast._replace(elevation=mast.elevation.reshape(len(mast.elevation), -1))
     height = jnp.maximum(layers.volume.height, _THINNEST)
     nodes, harmonics = (jnp.asarray(a.reshape(-1, 1, 1, 1, 1)) for a in (_NODES, _HARMONICS))
     z = layers.ground_height + nodes * height

@@ -13,7 +13,7 @@ from mbpolinsar.models.multilayer import track_coherences, with_noise
 from mbpolinsar.models.oriented import HIGHEST_EXTINCTION, OrientedVolume
 from mbpolinsar.models.parameters import parameter
 from mbpolinsar.models.polarimetry import Matrix, matrix
-from mbpolinsar.models.profiles import Exponential
+from mbpolinsar.models.profiles import Exponential, mean_transmission
 from mbpolinsar.models.two_layer import TwoLayer
 from mbpolinsar.numerics.split import Real
 
@@ -40,7 +40,7 @@ class OrientedTwoLayer(CovarianceModel):
         layers = TwoLayer(profile, self.ground, self.decorrelation, self.ground_height)
         ground, volume = track_coherences(layers, acquisition)
 
-        power = _transmission(acquisition.geometry.attenuation(extinction) * self.volume.height)
+        power = mean_transmission(acquisition.geometry.attenuation(extinction) * self.volume.height)
         overlap = power / jnp.sqrt(jnp.outer(jnp.diagonal(power), jnp.diagonal(power)))
         rows, t_volume = _channel_rows(len(own)), acquisition.in_channels(self.t_volume)
         elements = volume * (transformed(rows, t_volume) * overlap)[:, :, None, None]
@@ -71,9 +71,3 @@ def ground_with_ratios(t_ground: Matrix, t_volume: Matrix, ratios: Float[Array, 
 def _channel_rows(channels: int) -> Float[np.ndarray, "pol pol"]:
     """From the basis of the matrices to the images."""
     return FROM_PAULI if channels == 3 else np.eye(channels)
-
-
-def _transmission(depth: Float[Array, "..."]) -> Float[Array, "..."]:
-    """The mean of exp(-depth u) over 0 < u < 1."""
-    thick = jnp.where(depth < 1e-3, 1.0, depth)
-    return jnp.where(depth < 1e-3, 1 - depth / 2, -jnp.expm1(-thick) / thick)

@@ -52,15 +52,17 @@ class Model(eqx.Module):
 
     def parameters(self) -> dict[str, Parameter]:
         """The declaration of every parameter, by name."""
-        return {name: kind for name, kind, _ in self._entries() if isinstance(kind, Parameter)}
+        return {name: kind for name, kind, _ in Model._entries(self) if isinstance(kind, Parameter)}
 
     def values(self) -> dict[str, Real]:
         """The value of every parameter, by name."""
-        return {name: value for name, kind, value in self._entries() if isinstance(kind, Parameter)}
+        return {
+            name: value for name, kind, value in Model._entries(self) if isinstance(kind, Parameter)
+        }
 
     def replace(self, **values: Real) -> Self:
         """A copy with new values for the named parameters."""
-        known = [name for name, _, _ in self._entries()]
+        known = [name for name, _, _ in Model._entries(self)]
         for name in values.keys() - known:
             raise unknown_name("parameter", name, known)
         return self._rebuild(values, "")
@@ -69,30 +71,34 @@ class Model(eqx.Module):
         """A field's name, the prefix that it gives its parts, and its declaration if it has one."""
         return field.name, field.metadata.get("prefix", ""), field.metadata.get("parameter")
 
+    # These are called through the class: Equinox takes long to bind a method.
     def _entries(self, prefix: str = "") -> Iterator[tuple[str, Any, Any]]:
         for field in dataclasses.fields(self):
-            stem, inner, declared = self._role(field)
+            stem, inner, declared = type(self)._role(self, field)
             for name, item in _items(prefix + stem, getattr(self, field.name)):
                 if isinstance(item, Model):
-                    yield from item._entries(prefix + inner)
+                    yield from Model._entries(item, prefix + inner)
                 elif declared is not None:
                     yield name, declared, item
 
     def _rebuild(self, values: dict[str, Real], prefix: str) -> Self:
         copy = object.__new__(type(self))
         for field in dataclasses.fields(self):
-            content, (stem, inner, declared) = getattr(self, field.name), self._role(field)
+            content, (stem, inner, declared) = (
+                getattr(self, field.name),
+                type(self)._role(self, field),
+            )
             items = []
             for name, item in _items(prefix + stem, content):
                 if isinstance(item, Model):
-                    item = item._rebuild(values, prefix + inner)
+                    item = Model._rebuild(item, values, prefix + inner)
                 items.append(item if declared is None else values.get(name, item))
             several = isinstance(content, tuple | list)
             object.__setattr__(copy, field.name, tuple(items) if several else items[0])
         return copy
 
     def __check_init__(self) -> None:
-        names = [name for name, _, _ in self._entries()]
+        names = [name for name, _, _ in Model._entries(self)]
         for name in {name for name in names if names.count(name) > 1}:
             raise InputError(f"Two parts of the model both have a parameter '{name}': rename one.")
 

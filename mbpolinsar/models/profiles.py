@@ -1,8 +1,9 @@
 """The vertical profiles that ship with the package."""
 
-from collections.abc import Iterable
+from typing import Any
 
 import equinox as eqx
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Complex, Float
@@ -11,9 +12,12 @@ from mbpolinsar.errors import InputError
 from mbpolinsar.models.geometry import Geometry
 from mbpolinsar.models.layer import Profile
 from mbpolinsar.models.parameters import parameter
+from mbpolinsar.numerics.batches import is_traced
 from mbpolinsar.numerics.split import Real, Split, phasor, polynomial, select
+from mbpolinsar.numerics.sums import materialise
 
 
+@jax.custom_jvp
 def exponential_coherence(phase: Real, depth: Real) -> Split:
     """Coherence of F(u) = exp(depth u) on (0, 1), with phase = kz h and depth = attenuation h.
 
@@ -37,6 +41,24 @@ def exponential_coherence(phase: Real, depth: Real) -> Split:
     return half * select(near_zero, Split(1 - x * x / 24, a * x / 12), ratio)
 
 
+@exponential_coherence.defjvp
+def _exponential_slopes(primals: tuple, tangents: tuple) -> tuple[Split, Split]:
+    """The two partial derivatives are stored, or XLA would work them out for each parameter."""
+    value, linear = jax.linearize(exponential_coherence.fun, *primals)
+    (x_one, a_one), (x_zero, a_zero) = (
+        map(fill, primals) for fill in (jnp.ones_like, jnp.zeros_like)
+    )
+    along_x, along_a = materialise((linear(x_one, a_zero), linear(x_zero, a_one)))
+    return value, along_x * tangents[0] + along_a * tangents[1]
+
+
+def mean_transmission(depth: Real) -> Float[Array, "..."]:
+    """The mean of exp(-depth u) over 0 < u < 1."""
+    thin = jnp.abs(depth) < 0.03
+    safe = jnp.where(thin, 1.0, depth)
+    return jnp.where(thin, 1 - depth / 2 + depth * depth / 6, (1 - jnp.exp(-safe)) * safe**-1)
+
+
 class Uniform(Profile):
     """F(z) = 1, whose coherence is exp(i kz h / 2) sinc(kz h / 2)."""
 
@@ -58,6 +80,25 @@ class Exponential(Profile):
     def coherence(self, kz: Real, geometry: Geometry) -> Complex[Array, "..."]:
         depth = geometry.attenuation(self.extinction) * self.height
         return exponential_coherence(kz * self.height, depth).complex()
+
+    def damped_coherence(
+        self, kz: Real, geometry: Geometry, damping: Real
+    ) -> Complex[Array, "..."]:
+        """A loss that is exponential in height only lowers the crown's attenuation."""
+        if type(self).coherence not in (Exponential.coherence, OffsetCanopy.coherence):
+            return super().damped_coherence(kz, geometry, damping)
+        share = self.crown_fraction if isinstance(self, OffsetCanopy) else 1.0
+        crown = self.height * share
+        depth = geometry.attenuation(self.extinction) * crown
+        damped = depth - damping * share
+        kept = (
+            jnp.exp(jnp.negative(damping))
+            * mean_transmission(damped)
+            * mean_transmission(depth) ** -1
+        )
+        coherence = exponential_coherence(kz * crown, damped) * kept
+        offset = isinstance(self, OffsetCanopy)
+        return (coherence * phasor(kz * self.base()) if offset else coherence).complex()
 
 
 class OffsetCanopy(Exponential):
@@ -123,7 +164,9 @@ class Legendre(Profile):
         return total
 
 
-def _as_table(power: Iterable[float]) -> tuple[float, ...]:
+def _as_table(power: Any) -> Any:
+    if is_traced(power):  # its values cannot be seen
+        return jnp.asarray(power)
     table = np.asarray(power, float)
     if table.ndim != 1 or table.size < 2 or not (np.isfinite(table) & (table >= 0)).all():
         raise InputError(
@@ -138,9 +181,10 @@ class Tabulated(Profile):
     """A measured shape (lidar, tomography), stretched to the height and interpolated linearly.
 
     `power` holds linear powers at equal steps from the ground to the top, both included.
+    It may be traced, so that a fit can be differentiated with respect to it.
     """
 
-    power: tuple[float, ...] = eqx.field(static=True, converter=_as_table, kw_only=True)
+    power: tuple[float, ...] = eqx.field(converter=_as_table, kw_only=True)
 
     def panels(self) -> int:
         return len(self.power) - 1

@@ -12,6 +12,7 @@ import numpy as np
 from jaxtyping import Array, Float
 
 from mbpolinsar.numerics.split import Real, Split, phasor, polynomial
+from mbpolinsar.numerics.sums import materialise, total
 
 _ORDER = 4
 _NODES, _WEIGHTS = np.polynomial.legendre.leggauss(_ORDER)
@@ -36,24 +37,30 @@ def nodes(panels: int, rank: int) -> Float[Array, "node panel *ones"]:
 
 def mean(samples: Float[Array, "node panel *cells"]) -> Float[Array, "*cells"]:
     """int_0^1 F(u) du from F at `nodes`."""
-    return _legendre_coefficient(samples, 0).mean(0)
+    return total((samples * _column(_WEIGHTS / 2, samples)[:, None]).sum(0)) / samples.shape[1]
 
 
-def fourier_mean(samples: Float[Array, "node panel *cells"], phase: Real) -> Split:
-    """int_0^1 F(u) exp(i phase u) du from F at `nodes`."""
-    panels = samples.shape[1]
-    centres = jnp.asarray(_centres(panels).reshape(panels, *[1] * (samples.ndim - 2)))
-    carrier = phasor(centres * phase)
+def fourier_mean(
+    samples: Float[Array, "node panel *cells"], phase: Real, decay: Real | None = None
+) -> Split:
+    """int_0^1 F(u) exp(i phase u - decay u) du from F at `nodes`.
+
+    Each sample's weight is a factor for its node times one for its panel, so that the phase and
+    the decay, which differ from baseline to baseline, meet the samples only in the last sums.
+    """
+    panels, (w0, w1, w2, w3) = samples.shape[1], (_column(w, samples) for w in _TO_LEGENDRE.T)
     j0, j1, j2, j3 = _spherical_bessel(jnp.asarray(phase) * (0.5 / panels))
-    a0, a1, a2, a3 = (_legendre_coefficient(samples, n) for n in range(_ORDER))
-    return (carrier * Split(a0 * j0 - a2 * j2, a1 * j1 - a3 * j3)).sum(0) / panels
+    centres = _column(_centres(panels), samples)
+    on_nodes, on_panels = Split(w0 * j0 - w2 * j2, w1 * j1 - w3 * j3), phasor(centres * phase)
+    if decay is not None:
+        on_nodes = on_nodes * jnp.exp(_column(_NODES / (-2 * panels), samples) * decay)
+        on_panels = on_panels * jnp.exp(-centres * decay)
+    on_nodes, on_panels, samples = materialise((on_nodes, on_panels, samples))
+    return (on_panels * (on_nodes[:, None] * samples).sum(0)).sum(0) / panels
 
 
-def _legendre_coefficient(
-    samples: Float[Array, "node panel *cells"], degree: int
-) -> Float[Array, "panel *cells"]:
-    weights = _TO_LEGENDRE[:, degree].reshape(_ORDER, *[1] * (samples.ndim - 1))
-    return (samples * jnp.asarray(weights, samples.dtype)).sum(0)
+def _column(values: Float[np.ndarray, " row"], samples: Array) -> Float[Array, "row *ones"]:
+    return jnp.asarray(values.reshape(-1, *[1] * (samples.ndim - 2)), samples.dtype)
 
 
 def _spherical_bessel(x: Float[Array, "..."]) -> list[Float[Array, "..."]]:

@@ -1,33 +1,37 @@
 """Notice when a user's model computes something else than when it was compiled."""
 
 import hashlib
+from collections.abc import Sequence
 from typing import Any
 
 import jax
-import jax.numpy as jnp
+import numpy as np
 
 from mbpolinsar.models.acquisition import Acquisition
 from mbpolinsar.models.conversion import as_covariance_model
 from mbpolinsar.models.geometry import Geometry
 from mbpolinsar.models.parameters import Model
+from mbpolinsar.numerics.batches import Shared
 
 _digests: dict[Any, bytes] = {}
 
 
-def recompile_if_changed(model: Any) -> None:
+def recompile_if_changed(model: Any, tracks: int, pol: Sequence[str]) -> None:
     """Drop JAX's compiled code if a global, or anything else that `model` closes over, has changed.
 
-    JAX keeps that code by the model's classes, and would go on using the old value.
+    JAX keeps that code by the model's classes, and would go on using the old value. The model is
+    tried on the `tracks` and channels that it is about to see, since it may work on no others.
     """
     if not _has_own_parts(model):
         return
+    key = jax.tree.structure(model), tracks, tuple(pol)
     try:
-        digest = hashlib.sha256(_program(model).encode()).digest()
-    except Exception:  # it needs another acquisition, or has a fault that its real use will report
+        digest = hashlib.sha256(_program(model, *key[1:]).encode()).digest()
+    except Exception:  # its real use will report the fault; until then, nothing can be ruled out
+        jax.clear_caches()
         return
-    structure = jax.tree.structure(model)
-    if _digests.setdefault(structure, digest) != digest:
-        _digests[structure] = digest
+    if _digests.setdefault(key, digest) != digest:
+        _digests[key] = digest
         jax.clear_caches()
 
 
@@ -38,13 +42,13 @@ def _has_own_parts(model: Any) -> bool:
     return any(map(is_own, jax.tree.leaves(model, is_leaf=is_own)))
 
 
-def _program(model: Any) -> str:
-    """The covariance of three quad-pol tracks as compiler input, constants included."""
+def _program(model: Any, tracks: int, pol: tuple[str, ...]) -> str:
+    """The model's covariance as compiler input, constants included."""
     general = as_covariance_model(model)
-    blank: dict[str, Any] = dict.fromkeys(general.values(), 0.0)
-    blank |= dict.fromkeys(general.matrices(), jnp.eye(3) + 0j)
+    blank: dict[str, Any] = dict.fromkeys(general.values(), np.float32(0))
+    blank |= dict.fromkeys(general.matrices(), np.eye(len(pol), dtype=complex))
 
-    def covariance(model: Any, steps: jax.Array) -> jax.Array:
-        return model.covariance(Acquisition(steps, Geometry(steps[0], steps[1]), steps))
+    def covariance(shared: Shared, steps: jax.Array) -> jax.Array:
+        return shared.value.covariance(Acquisition(steps, Geometry(steps[0], steps[0]), steps, pol))
 
-    return jax.jit(covariance).lower(general.replace(**blank), jnp.ones(3)).as_text()
+    return jax.jit(covariance).lower(Shared.of(general.replace(**blank)), np.ones(tracks)).as_text()

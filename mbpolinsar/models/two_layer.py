@@ -43,7 +43,7 @@ class TwoLayer(Model):
         dampings = [loss for term in self.decorrelation if (loss := term.damping()) is not None]
         volume = Split.of(
             self.volume.damped_coherence(local_kz, geometry, sum(dampings[1:], dampings[0]))
-            if dampings
+            if dampings and isinstance(self.volume, Profile)
             else self.volume.coherence(local_kz, geometry)
         )
         for term in self.decorrelation:
@@ -102,9 +102,10 @@ class TwoLayer(Model):
 
         Parameters and geometry broadcast against the leading cell axes. `times` are in seconds.
         """
-        model, geometry = jax.tree.map(
-            lambda leaf: jnp.asarray(leaf)[..., None, None], (self, geometry)
+        values, geometry = jax.tree.map(
+            lambda leaf: jnp.asarray(leaf)[..., None, None], (self.values(), geometry)
         )
+        model = self.replace(**values)
         kz, t_ground, t_volume = jnp.asarray(kz), jnp.asarray(t_ground), jnp.asarray(t_volume)
         same_track = jnp.eye(kz.shape[-1], dtype=bool)
         ground, volume = model.layer_coherences(

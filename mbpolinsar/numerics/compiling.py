@@ -15,13 +15,6 @@ COMPILER_OPTIONS: dict[str, Any] = {
     "xla_disable_hlo_passes": "cse_barrier_expander,cpu-parallel-task-assigner",
     "xla_cpu_prefer_vector_width": 512,
 }
-_BRIEF_OPTIONS: dict[str, Any] = COMPILER_OPTIONS | {
-    # With a low level of optimisation, this cuts the time to compile to a third.
-    "xla_cpu_use_fusion_emitters": False,
-    # A loop over a few numbers would become one function, in which `materialise` does not compile.
-    "xla_disable_hlo_passes": "cse_barrier_expander,cpu-parallel-task-assigner,"
-    "small-while-loop-hoisting",
-}
 
 with jax.core.eval_context():  # the import itself may happen under a jit
     _UNTRANSFORMED = get_opaque_trace_state()
@@ -33,21 +26,14 @@ def on_accelerator() -> bool:
     return (getattr(device, "platform", device) or jax.default_backend()) != "cpu"
 
 
-def is_staged() -> bool:
-    """Whether a surrounding jit or loop is being traced; vmap and grad alone do not count."""
-    return isinstance(jax.lax.iota(int, 1), jax.core.Tracer)
-
-
 class Kernel:
-    """`jax.jit` of a function, with `options` for an outermost call on a CPU.
+    """`jax.jit` of a function, with `COMPILER_OPTIONS` for an outermost call on a CPU.
 
     JAX refuses options within another jit, and these would not suit an accelerator.
     """
 
-    def __init__(
-        self, function: Callable[..., Any], static: tuple[str, ...], options: dict[str, Any]
-    ) -> None:
-        self._function, self._static, self._options = function, static, options
+    def __init__(self, function: Callable[..., Any], static: tuple[str, ...]) -> None:
+        self._function, self._static = function, static
         self._plain = jax.jit(function, static_argnames=static)
 
     def __call__(self, *arguments: Any, **keywords: Any) -> Any:
@@ -62,23 +48,14 @@ class Kernel:
 
     @cached_property
     def _tuned(self) -> Any:
-        options = _accepted(self._options)
+        options = _accepted(COMPILER_OPTIONS)
         return jax.jit(self._function, static_argnames=self._static, compiler_options=options)
 
 
 @cache
 def compiled(kernel: Callable[..., Any], static: tuple[str, ...] = ()) -> Kernel:
     """`jax.jit`, tuned for the cell-last layout unless a jit, vmap or grad surrounds the call."""
-    return Kernel(kernel, static, COMPILER_OPTIONS)
-
-
-@cache
-def compiled_briefly(kernel: Callable[..., Any], level: int = 1) -> Kernel:
-    """`compiled`, for a kernel that runs so briefly that compiling is most of its cost.
-
-    `level` is that of XLA's optimisation: 0 suits a kernel without a long loop.
-    """
-    return Kernel(kernel, (), _BRIEF_OPTIONS | {"xla_backend_optimization_level": level})
+    return Kernel(kernel, static)
 
 
 def refused_options() -> tuple[str, ...]:

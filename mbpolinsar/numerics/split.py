@@ -11,6 +11,7 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, ArrayLike, Complex, Float
 
+from mbpolinsar.numerics.batches import namespace, per_cell_map
 from mbpolinsar.numerics.sums import materialise, total, totals
 
 Real = Float[ArrayLike, "..."]
@@ -99,8 +100,9 @@ class Split:
 
 
 def select(condition: ArrayLike, chosen: Any, otherwise: Any) -> Any:
-    """`jnp.where` over two pytrees of one structure, such as two `Split`s."""
-    return jax.tree.map(lambda a, b: jnp.where(condition, a, b), chosen, otherwise)
+    """`where` over two pytrees of one structure, such as two `Split`s."""
+    xp = jnp if isinstance(condition, jax.Array) else namespace(chosen, otherwise)
+    return per_cell_map(lambda a, b: xp.where(condition, a, b), chosen, otherwise)
 
 
 def stack(items: list[Any], axis: int = 0) -> Any:

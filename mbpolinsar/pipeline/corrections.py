@@ -3,7 +3,7 @@
 import numpy as np
 import xarray as xr
 
-from mbpolinsar.invert.calibration.phase_errors import PhaseErrors
+from mbpolinsar.invert.scene.phases import PhaseErrors
 from mbpolinsar.signal.covariance import Size
 from mbpolinsar.stack.lazy import IMAGE
 

@@ -6,9 +6,9 @@ import xarray as xr
 from jaxtyping import Complex, Float
 
 from mbpolinsar.errors import InputError
-from mbpolinsar.invert.calibration.range_shift import RangeShift
 from mbpolinsar.invert.catalogue import DECORRELATION, recipe_model
 from mbpolinsar.invert.method import Cells
+from mbpolinsar.invert.scene.range_shift import RangeShift
 from mbpolinsar.io.maps import image_of
 from mbpolinsar.models import Geometry, Profile, TwoLayer
 from mbpolinsar.pipeline.reopen import recipe_of
@@ -51,12 +51,12 @@ def fitted_covariance(
     layers = (t_ground, 0 * t_volume), (0 * t_ground, t_volume)
     return sum(
         np.asarray(_covariance(fitted, cells.kz.T, geometry, *matrices))
-        * np.kron(_surveyed(result, layer, cells, geometry), np.ones((cells.channels,) * 2))
+        * np.kron(_kept_coherence(result, layer, cells, geometry), np.ones((cells.channels,) * 2))
         for layer, matrices in zip(("ground", "volume"), layers, strict=True)
     )  # type: ignore[return-value]
 
 
-def _surveyed(
+def _kept_coherence(
     result: xr.Dataset, layer: str, cells: Cells, geometry: Geometry
 ) -> Float[np.ndarray, "cell track track"]:
     """The coherence that a layer keeps, by what `auto` found of the whole scene."""

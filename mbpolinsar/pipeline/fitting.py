@@ -13,10 +13,11 @@ from mbpolinsar.errors import InputError
 from mbpolinsar.invert.ignored import without_ignored
 from mbpolinsar.invert.method import Estimate, Method, Tile, fewest_looks
 from mbpolinsar.invert.registry import method_for
-from mbpolinsar.invert.two_layer.separation import every_track
+from mbpolinsar.invert.separation import every_track
 from mbpolinsar.io.native import sources
 from mbpolinsar.io.recipe import recipe_inputs
 from mbpolinsar.models.staleness import recompile_if_changed
+from mbpolinsar.pipeline.calibration import calibrated, checked
 from mbpolinsar.pipeline.execution.devices import (
     release_freed_memory,
 )
@@ -30,7 +31,6 @@ from mbpolinsar.pipeline.lidar_calibration import calibrated_by_lidar, lidar_apa
 from mbpolinsar.pipeline.result import result_layout
 from mbpolinsar.pipeline.scene import Scene, StackLike, open_scene
 from mbpolinsar.pipeline.settings import RecipeLike, merged_settings
-from mbpolinsar.pipeline.surveying import checked, surveyed
 from mbpolinsar.recipe import Recipe
 from mbpolinsar.signal.covariance import size_text
 
@@ -91,27 +91,19 @@ def _prepare(scene: Scene, resources: Resources, lidar: Lidar | None = None) -> 
     method = scene.method or method_for(scene.recipe, scene.tiler.tracks)
     recipe, stored = without_ignored(method, scene.recipe), "slc" not in scene.stack
     scene = replace(scene, recipe=recipe, method=method)
-    scene, doubts = checked(scene)
+    scene, warnings = checked(scene)
     recipe = scene.recipe
     _require_looks(scene)
-    recompile_if_changed(recipe.model)
-    halo, lattice = method.halo(recipe), method.lattice(recipe)
-    scene = replace(scene, tiler=replace(scene.tiler, margin=method.slc_margin(recipe)))
+    recompile_if_changed(recipe.model, scene.tiler.tracks, scene.tiler.pol)
+    halo, lattice, margin = method.halo(recipe), method.lattice(recipe), method.slc_margin(recipe)
+    scene = replace(scene, tiler=replace(scene.tiler, margin=margin, halo=halo, lattice=lattice))
     estimate = partial(_estimate, method, recipe)
-    if lattice == (1, 1):
-        blank = scene.tiler.blank((2 * halo[0] + 1, 2 * halo[1] + 1), not stored)
-    else:
-        halo = halo[0] + lattice[0] - 1, halo[1] + lattice[1] - 1
-        blank = scene.tiler.blank((1, 1), not stored)
-        blank = replace(blank, nodes=blank)
-    template = _template(estimate(blank))
+    template = _template(estimate(scene.tiler.blank(not stored)))
     scene, shots = shots_for(lidar, scene, template)
-    scene, findings = surveyed(scene, method, doubts)
+    scene, findings = calibrated(scene, method, warnings)
     release_freed_memory()
-    plan, used = resources.plan(Workload(scene.tiler, halo, stored, lattice=lattice), recipe.tile)
-    job = Job(
-        scene.tiler, estimate, halo, template, (), resources.device, jax.enable_x64.value, lattice
-    )
+    plan, used = resources.plan(Workload(scene.tiler, stored), recipe.tile)
+    job = Job(scene.tiler, estimate, template, (), resources.device, jax.enable_x64.value)
     if shots is not None:
         job, findings = calibrated_by_lidar(scene, job, shots, findings, resources)
     layout = result_layout(scene, job.template, used, findings)

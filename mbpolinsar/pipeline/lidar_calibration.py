@@ -1,4 +1,4 @@
-"""Lidar calibration, between the survey and the tiles: fit around the shots, and find a factor."""
+"""Lidar calibration, after that of the scene: fit around the shots, and find a factor."""
 
 import hashlib
 from collections.abc import Callable
@@ -12,7 +12,6 @@ import numpy as np
 from jaxtyping import Float, Int
 
 from mbpolinsar.errors import InputError
-from mbpolinsar.invert.calibration.facts import SceneFacts
 from mbpolinsar.invert.method import Estimate, Findings, Tile
 from mbpolinsar.invert.scene.lidar import (
     LidarCalibration,
@@ -21,7 +20,9 @@ from mbpolinsar.invert.scene.lidar import (
     edge_reach,
     heights_within_stands,
 )
+from mbpolinsar.invert.scene.model import SceneModel
 from mbpolinsar.io.recipe import LIDAR_ARRAY, NO_LIDAR
+from mbpolinsar.pipeline.calibration import warned
 from mbpolinsar.pipeline.execution.job import Job
 from mbpolinsar.pipeline.execution.plan import Workload
 from mbpolinsar.pipeline.execution.run import Resources
@@ -29,7 +30,6 @@ from mbpolinsar.pipeline.execution.schedule import in_threads
 from mbpolinsar.pipeline.grid import Box, Grid
 from mbpolinsar.pipeline.lidar import Lidar, Shots, read_lidar
 from mbpolinsar.pipeline.scene import Scene
-from mbpolinsar.pipeline.surveying import warned
 from mbpolinsar.recipe.settings import warn_ignored
 from mbpolinsar.signal.covariance import Size
 
@@ -97,8 +97,8 @@ def calibrated_by_lidar(
     digest = hashlib.sha256(np.array(shots[:3]).tobytes()).hexdigest()[:16]
     counts = f"{shots}; {len(radar):,} consulted; sha256 {digest}"
     tiler = job.tiler
-    if calibration is not None and isinstance(tiler.facts, SceneFacts):
-        tiler = replace(tiler, facts=replace(tiler.facts, taught=True))
+    if calibration is not None and isinstance(tiler.scene_model, SceneModel):
+        tiler = replace(tiler, scene_model=replace(tiler.scene_model, has_lidar=True))
     job = replace(
         job,
         tiler=tiler,
@@ -143,7 +143,7 @@ def _heights_at(
     """The heights that the tiles would find there; NaN where there is none to rely on."""
     if resources.scheduler is not None:  # the cluster's workers and devices are not here
         resources = replace(resources, workers=1, device=None, scheduler=None)
-    load = Workload(scene.tiler, job.halo, "slc" not in scene.stack, lattice=job.lattice)
+    load = Workload(scene.tiler, "slc" not in scene.stack)
     job = replace(job, carried=(), device=resources.device)
     corners, members = np.unique(cells.T // patch * patch, axis=0, return_inverse=True)
     heights, reach = np.full(cells.shape[1], np.nan), edge_reach(scene.recipe)
@@ -151,7 +151,7 @@ def _heights_at(
     def fit_patch(turn: int) -> None:
         top, left = corners[turn].tolist()
         box, here = Box(top, left, *patch).grown(reach), members.ravel() == turn
-        found = job(scene.piece(box.grown(job.halo)), box, turn)
+        found = job(scene.piece(box.grown(job.tiler.padding)), box, turn)
         within = heights_within_stands(found.arrays["height"], found.arrays.get("status"), reach)
         heights[here] = within[cells[0, here] - found.box.top, cells[1, here] - found.box.left]
 

@@ -42,7 +42,7 @@ def multilook(
     scene = replace(scene, tiler=replace(scene.tiler, pauli=False, maps=maps))
     carried = inherited(stack, grid, names + [name for name in layers if name not in maps])
 
-    template = _observations(scene.tiler.blank((1, 1), False))
+    template = _observations(scene.tiler.blank())
     variables = {}
     for name, (values, units, description) in template.variables.items():
         dims = {"covariance": ("row", "col"), "kz": ("track",)}.get(name, ())
@@ -54,9 +54,9 @@ def multilook(
     dataset = carried.dataset.assign(variables).assign_coords(others)
     layout = Layout(dataset, (*variables, *carried.tiled))
 
-    load = Workload(scene.tiler, (0, 0), "slc" not in stack)
+    load = Workload(scene.tiler, "slc" not in stack)
     plan = plan_tiles(load, None, None, usable_cores(), DEFAULT_MEMORY)
-    job = Job(scene.tiler, _observations, (0, 0), template, carried.tiled, chosen_device())
+    job = Job(scene.tiler, _observations, template, carried.tiled, chosen_device())
     schedule = Schedule(scene, job, layout, plan)
     result = lazy_output(schedule) if scene.dask_backed else gathered(schedule, Meter())
     result["kz"] = result["kz"].transpose("track", ...)

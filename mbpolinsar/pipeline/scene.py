@@ -10,8 +10,8 @@ import xarray as xr
 from jaxtyping import Float
 
 from mbpolinsar.errors import DataWarning, InputError
-from mbpolinsar.invert.calibration.range_shift import is_set
 from mbpolinsar.invert.method import Method, Tile
+from mbpolinsar.invert.scene.range_shift import is_set
 from mbpolinsar.io.native import open_stack
 from mbpolinsar.pipeline.grid import Box
 from mbpolinsar.pipeline.settings import RecipeLike, is_image_map, merged_settings, resolve

@@ -29,7 +29,8 @@ class TileReader:
 
     `looks_per_weight` turns a window's count of samples, or its sum of stored looks, into
     independent looks. With a `spacing`, pieces hold its `range_step`.
-    `margin` is the method's `slc_margin`, and `times` are as in `Tile`.
+    `margin`, `halo` and `lattice` are those that the `Method` asks for; with a lattice wider than
+    one cell, only its nodes are read from the halo. `times` and `scene_model` go into each `Tile`.
     """
 
     grid: Grid
@@ -44,12 +45,23 @@ class TileReader:
     times: Float[np.ndarray, " track"] | None = None
     has_dem: bool = False
     slope_given: bool = False
-    facts: Any = None
+    scene_model: Any = None
+    halo: Size = (0, 0)
+    lattice: Size = (1, 1)
 
     @property
     def surfaces(self) -> tuple[str, ...]:
         """The layers whose sum is the best terrain known beforehand."""
         return ("dem",) * self.has_dem + ("ground_height",) * ("ground_height" in self.maps)
+
+    @property
+    def padding(self) -> Size:
+        """The cells to read around a tile: its halo, and a node's spacing to spare."""
+        return self.halo[0] + self.lattice[0] - 1, self.halo[1] + self.lattice[1] - 1
+
+    def given(self, cells: Box) -> Box:
+        """The cells that a method is given to fit `cells`; nodes come apart from them."""
+        return cells.grown(self.halo) if self.lattice == (1, 1) else cells
 
     def reach(self, cells: Box) -> Box:
         """The samples that `cells` need, some of which may lie beyond the image."""
@@ -104,12 +116,11 @@ class TileReader:
         dem = plausible_heights(per_cell("dem")) if self.has_dem else None
         return self._completed(tile, dem, rises.get("dem"))
 
-    def tile_with_nodes(self, piece: Piece, cells: Box, halo: Size, step: Size) -> Tile:
-        """The tile of `cells` alone, with the nodes of a lattice that lie within `halo` of them.
-
-        `piece` reaches `step` - 1 cells further than that.
-        """
-        held = self.footprint(cells.grown((halo[0] + step[0] - 1, halo[1] + step[1] - 1)))
+    def for_method(self, piece: Piece, cells: Box) -> Tile:
+        """The tile that is `given` for `cells`; `piece` covers their `padding`."""
+        if self.lattice == (1, 1):
+            return self.tile(piece, self.given(cells))
+        held = self.footprint(cells.grown(self.padding))
 
         def part(reader: TileReader, box: Box) -> Tile:
             own = self.footprint(box)
@@ -117,11 +128,12 @@ class TileReader:
                 Box(own.top - held.top, own.left - held.left, *own.shape).cut(piece), box
             )
 
-        sparse = replace(self, grid=replace(self.grid, step=step))
-        return replace(part(self, cells), nodes=part(sparse, cells.grown(halo).on_lattice(step)))
+        sparse = replace(self, grid=replace(self.grid, step=self.lattice))
+        nodes = part(sparse, cells.grown(self.halo).on_lattice(self.lattice))
+        return replace(part(self, cells), nodes=nodes)
 
     def _completed(self, tile: Tile, dem: Any, dem_rise: Any) -> Tile:
-        shared = {"times": self.times, "slope_given": self.slope_given, "facts": self.facts}
+        shared = {"times": self.times, "slope_given": self.slope_given, "facts": self.scene_model}
         return replace(tile, dem=dem, dem_rise=dem_rise, **shared)
 
     def _rise(self, piece: Piece, name: str, cells: Box) -> Float[np.ndarray, "2 cell"]:
@@ -129,8 +141,9 @@ class TileReader:
         heights = plausible_heights(self._spread(piece[name].astype(float), cells, around, np.nan))
         return window_rise(heights, self.grid.window, self.grid.pitch).reshape(2, -1)
 
-    def blank(self, shape: Size, with_slc: bool) -> Tile:
-        """A tile without data."""
+    def blank(self, with_slc: bool = False) -> Tile:
+        """The tile that is `given` for one cell, without data."""
+        shape = self.given(Box(0, 0, 1, 1)).shape
         count, size = shape[0] * shape[1], self.tracks * len(self.pol)
 
         def unknown(*lead: int) -> Any:
@@ -145,7 +158,8 @@ class TileReader:
         maps = {name: unknown() for name in self.maps}
         spacing = None if self.spacing is None or self.slope_given else unknown()
         dem = (unknown(), unknown(2)) if self.has_dem else (None, None)
-        return self._completed(Tile(cells, shape, self.pol, (0, 0), maps, slc, spacing), *dem)
+        tile = self._completed(Tile(cells, shape, self.pol, (0, 0), maps, slc, spacing), *dem)
+        return tile if self.lattice == (1, 1) else replace(tile, nodes=tile)
 
     def _average(
         self, piece: Piece, cells: Box

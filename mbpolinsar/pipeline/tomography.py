@@ -234,18 +234,16 @@ def tomogram(
 
 
 def _prepare(settings: Tomography, scene: Scene, resources: Resources) -> Schedule:
-    template = settings.estimate(scene.tiler.blank((1, 1), False))
+    template = settings.estimate(scene.tiler.blank())
     release_freed_memory()
     size = sum(variable.values.nbytes for variable in template.variables.values())
-    load = Workload(scene.tiler, (0, 0), "slc" not in scene.stack, size)
+    load = Workload(scene.tiler, "slc" not in scene.stack, size)
     plan, used = resources.plan(load, scene.recipe.tile)
     layout = _layout(scene, settings, template)
     layout.dataset.attrs["device"] = used
     carried = tuple(name for name in layout.tiled if name not in template.variables)
     precision = jax.enable_x64.value
-    job = Job(
-        scene.tiler, settings.estimate, (0, 0), template, carried, resources.device, precision
-    )
+    job = Job(scene.tiler, settings.estimate, template, carried, resources.device, precision)
     return Schedule(scene, job, layout, plan)
 
 

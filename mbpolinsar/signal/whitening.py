@@ -86,8 +86,7 @@ class Whitening(NamedTuple):
         """What whitening makes of white noise of the mean channel power, averaged over tracks."""
         return from_spectrum(self.gains(), self.vectors).sum(2) / len(self.power)
 
-    def restore(self, whitened: Split, track: int) -> Split:
-        """T_ii^1/2 X T_ii^1/2 for one track, X shaped (pol, pol, any, cell) (eq. 14)."""
+    def root(self, track: int) -> Split:
+        """T_ii^1/2 of one track, which undoes the whitening (eq. 14)."""
         roots = jnp.sqrt(self.values[:, track] + 1e-20) * jnp.sqrt(self.power[track])
-        root = from_spectrum(roots, self.vectors[:, :, track])[:, :, None]
-        return root @ whitened @ root
+        return from_spectrum(roots, self.vectors[:, :, track])

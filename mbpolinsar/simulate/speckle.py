@@ -14,9 +14,12 @@ from jaxtyping import Array, Complex, Float
 from numpy.typing import ArrayLike
 
 from mbpolinsar.errors import InputError
+from mbpolinsar.invert.bounds import without_values
 from mbpolinsar.invert.gridded import channel_names
 from mbpolinsar.models import Acquisition, CovarianceModel, Geometry, OVoG, TwoLayer
+from mbpolinsar.models.acquisition import QUAD_POL
 from mbpolinsar.models.conversion import as_covariance_model, with_matrices
+from mbpolinsar.models.parameters import Model
 from mbpolinsar.models.staleness import recompile_if_changed
 from mbpolinsar.numerics.angles import refuses_degrees
 from mbpolinsar.simulate.scatterers import T_GROUND, T_VOLUME, in_channels
@@ -53,7 +56,6 @@ class ModelMaps:
         pol: Sequence[str] | None = None,
         times: ArrayLike | None = None,
     ) -> None:
-        recompile_if_changed(model)
         given = {"t_ground": t_ground, "t_volume": t_volume}
         if kz.ndim == 0:
             raise InputError("Give one kz per track.")
@@ -61,14 +63,16 @@ class ModelMaps:
             raise InputError(f"Give one time, in seconds, for each of the {kz.shape[-1]} tracks.")
         elapsed = None if times is None else np.asarray(times, float) - np.asarray(times)[0]
         numbers: Any
+        rest: Any
         if isinstance(model, CovarianceModel | OVoG):
             matrices = _chosen_matrices(as_covariance_model(model), given)
             sizes = [np.shape(t)[-1] for t in matrices.values() if np.ndim(t)]
             pol = tuple(pol or channel_names(None, min([3, *sizes])))
+            recompile_if_changed(model, kz.shape[-1], pol)
             general = with_matrices(model, matrices, Acquisition(jnp.zeros(1), geometry, None, pol))
             self.matrices = {name: np.asarray(t) for name, t in general.matrices().items()}
             numbers, channels = general.values(), len(pol)
-            rest = general.replace(**dict.fromkeys([*numbers, *matrices]))
+            rest = without_values(general).value
             self._evaluate = partial(_cell_by_cell, rest, elapsed, pol)
         elif hasattr(model, "covariance"):
             self.matrices = {
@@ -80,7 +84,12 @@ class ModelMaps:
                 raise InputError("Give t_ground and t_volume as matrices of the same size.")
             if isinstance(model, TwoLayer) and model.needs_tracks() and elapsed is not None:
                 model = dataclasses.replace(model, times=tuple(elapsed.tolist()))
-            (numbers, rest), channels = eqx.partition(model, eqx.is_array_like), ground[0]
+            channels = ground[0]
+            recompile_if_changed(model, kz.shape[-1], QUAD_POL[:channels])
+            if isinstance(model, Model):  # only its parameters may be maps
+                numbers, rest = model.values(), without_values(model).value
+            else:
+                numbers, rest = eqx.partition(model, eqx.is_array_like)
             self._evaluate = partial(_all_at_once, rest)
         else:
             raise InputError(
@@ -130,7 +139,7 @@ def _chosen_matrices(model: CovarianceModel, given: dict[str, ArrayLike]) -> dic
 
 @eqx.filter_jit
 def _all_at_once(rest: Any, numbers: Any, geometry: Geometry, kz: Array, matrices: dict) -> Array:
-    model = eqx.combine(numbers, rest)
+    model: Any = rest.replace(**numbers) if isinstance(rest, Model) else eqx.combine(numbers, rest)
     return model.covariance(kz, geometry, matrices["t_ground"], matrices["t_volume"])
 
 

@@ -1,19 +1,22 @@
 """Bounded Levenberg-Marquardt on many small problems at once, the problem axis last."""
 
 from collections.abc import Callable
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jaxtyping import Array, ArrayLike, Bool, Float, Int, PyTree
 
-from mbpolinsar.numerics.batches import LANES, lanes_for
-from mbpolinsar.numerics.compiling import on_accelerator
+from mbpolinsar.numerics.batches import LANES, Packed, is_traced, lanes_for, per_cell_map
+from mbpolinsar.numerics.compiling import compiled, on_accelerator
 from mbpolinsar.numerics.matrices import diagonal, identity_like, solve_positive
 from mbpolinsar.numerics.split import select
-from mbpolinsar.numerics.sums import summed
+from mbpolinsar.numerics.sums import materialise, total
 
 Point = Float[Array, "parameter cell"]
+
+_FAR = 200  # tolerances
 
 
 class Quadratic(NamedTuple):
@@ -46,6 +49,17 @@ class _State(NamedTuple):
     running: Bool[Array, " cell"]
 
 
+def half_squares(
+    residuals: Float[Array, "residual cell"], jacobian: Float[Array, "residual parameter cell"]
+) -> Quadratic:
+    """|r|^2 / 2, with its gradient and Gauss-Newton matrix."""
+    return Quadratic(
+        total(residuals * residuals) / 2,
+        total(jacobian * residuals[:, None]),
+        total(jacobian[:, :, None] * jacobian[:, None]),
+    )
+
+
 def sum_of_squares(
     residuals: Callable[[Point, PyTree], Float[Array, "residual cell"]],
 ) -> Objective:
@@ -54,14 +68,7 @@ def sum_of_squares(
     def objective(x: Point, data: PyTree) -> Quadratic:
         value, linear = jax.linearize(lambda point: residuals(point, data), x)
         directions = jnp.broadcast_to(jnp.eye(len(x), dtype=x.dtype)[..., None], (len(x), *x.shape))
-        # Residuals first: with them in the middle, jaxlib 0.10.2 sums the products wrongly on a CPU
-        # under a vmap of length one.
-        jacobian = jax.vmap(linear, out_axes=1)(directions)
-        return Quadratic(
-            (value * value).sum(0) / 2,
-            (jacobian * value[:, None]).sum(0),
-            (jacobian[:, :, None] * jacobian[:, None]).sum(0),
-        )
+        return half_squares(value, jax.vmap(linear, out_axes=1)(directions))
 
     return objective
 
@@ -76,6 +83,8 @@ def minimise(
     max_steps: int = 60,
     relative_tolerance: float = 1e-5,
     absolute_tolerance: float = 0.0,
+    patience: int | None = None,
+    lanes: int | None = None,
 ) -> Solution:
     """Minimise `objective(x, data)` for every cell and start, within finite bounds.
 
@@ -84,56 +93,106 @@ def minimise(
     its next step promises less than `relative_tolerance * cost + absolute_tolerance`.
     Finished problems leave the batch, so no cell waits for, or is affected by, another.
     The result carries no derivatives; `implicit_solution` adds them.
+    After `patience` steps, a start is given up if it trails its cell's best by 200 tolerances.
+
+    With `lanes`, and outside any jit, vmap or grad, the host runs the loop and calls the objective
+    on that many cells at a time. That suits an objective which calls compiled kernels.
     """
+    on_host = lanes is not None and not is_traced((data, start, lower, upper))
+    xp: Any = np if on_host else jnp
     size, *layout = start.shape
     cells = layout[-1]
-    lower, upper = (jnp.broadcast_to(b, (size, cells)).astype(start.dtype) for b in (lower, upper))
-    data, start, lower, upper = jax.lax.stop_gradient((data, start, lower, upper))
-    x = start.reshape(size, -1)
-    total = x.shape[-1]
-    cell_of = jnp.arange(total) % cells
-    x = jnp.clip(x, lower[:, cell_of], upper[:, cell_of])
-    zero = jnp.zeros(total, x.dtype)
+    lower, upper = (xp.broadcast_to(b, (size, cells)).astype(start.dtype) for b in (lower, upper))
+    problem = data, lower, upper
+    if not on_host:
+        problem, start = jax.lax.stop_gradient((problem, start))
+    x = xp.clip(start.reshape(size, -1, cells), problem[1][:, None], problem[2][:, None])
+    x = x.reshape(size, -1)
+    zero = xp.zeros(x.shape[-1], x.dtype)
     untried = Solution(
         x,
-        zero + jnp.inf,
-        jnp.zeros_like(x),
-        jnp.zeros((size, *x.shape), x.dtype),
-        jnp.zeros(total, bool),
-        jnp.zeros(total, jnp.int32),
+        zero + np.inf,
+        xp.zeros_like(x),
+        xp.zeros((size, *x.shape), x.dtype),
+        zero > 0,
+        zero.astype(np.int32),
     )
-    lanes = min(total, max(LANES, total // 4) if on_accelerator() else lanes_for(data))
+    state = _State(untried, x.copy(), zero, zero + 1e-2, xp.isfinite(x).all(0))
+    limits: Any = np.array([max_steps, relative_tolerance, absolute_tolerance], x.dtype)
+    step = compiled(_step) if on_host else _step
 
     def advance(state: _State, problem: tuple[PyTree, Point, Point]) -> _State:
-        part, low, high = problem
-        best, damping = _judge(state, objective(state.trial, part))
-        trial, predicted, promise = _propose(best, damping, low, high)
-        moved = (jnp.abs(trial - best.x) > 2 * jnp.finfo(x.dtype).eps * (high - low)).any(0)
-        solvable = jnp.isfinite(best.cost)
-        flat = promise <= relative_tolerance * jnp.abs(best.cost) + absolute_tolerance
-        best = best._replace(converged=solvable & jnp.isfinite(promise) & (flat | ~moved))
-        running = solvable & ~best.converged & (best.steps < max_steps)
-        return select(state.running, _State(best, trial, predicted, damping, running), state)
+        return step(state, objective(state.trial, problem[0]), *problem[1:], limits)
 
-    def run_round(state: _State) -> _State:
-        (chosen,) = jnp.nonzero(state.running, size=lanes, fill_value=total)
-        problem = _take((data, lower, upper), chosen % cells)
-        part = _take(state, chosen)
-        part = part._replace(running=part.running & (chosen < total))
-        # Regrouping costs about a step. It waits until a third are done, if any others wait at all.
-        fewest = jnp.where(state.running.sum() > lanes, 2 * lanes // 3, 0)
-        part = jax.lax.while_loop(
-            lambda part: part.running.sum() > fewest, lambda part: advance(part, problem), part
-        )
-        return jax.tree.map(lambda a, b: a.at[..., chosen].set(b, mode="drop"), state, part)
+    def wanted(state: _State) -> Bool[Array, " problem"]:
+        if patience is None:
+            return state.running
+        cost = state.best.cost.reshape(-1, cells)
+        lowest = cost.min(0)
+        trails = cost > lowest + _FAR * (relative_tolerance * abs(lowest) + absolute_tolerance)
+        return state.running & ~(trails.ravel() & (state.best.steps >= patience))
 
-    state = _State(untried, x, zero, zero + 1e-2, jnp.isfinite(x).all(0))
-    state = jax.lax.while_loop(lambda state: state.running.any(), run_round, state)
+    if lanes is not None and on_host:
+        state = _loop_on_host(advance, wanted, state, problem, lanes)
+    else:
+        state = _loop_on_device(advance, wanted, state, problem)
     return jax.tree.map(lambda leaf: leaf.reshape(*leaf.shape[:-1], *layout), state.best)
 
 
-def _take(tree: PyTree, index: Int[Array, " lane"]) -> PyTree:
-    return jax.tree.map(lambda leaf: jnp.take(leaf, index, axis=-1, mode="clip"), tree)
+_Advance = Callable[[_State, PyTree], _State]
+_Wanted = Callable[[_State], Bool[Array, " problem"]]
+
+
+def _loop_on_host(
+    advance: _Advance, wanted: _Wanted, state: _State, problem: PyTree, lanes: int
+) -> _State:
+    if not state.running.any():
+        return state
+    cells, states, problems = problem[1].shape[-1], Packed(state), Packed(problem)
+    state = states.take()
+    while len(running := np.flatnonzero(wanted(state))):
+        for first in range(0, len(running), lanes):
+            chosen = running[first : first + lanes]
+            filled = np.resize(chosen, lanes)
+            states.put(chosen, advance(states.take(filled), problems.take(filled % cells)))
+    return state
+
+
+def _loop_on_device(advance: _Advance, wanted: _Wanted, state: _State, problem: PyTree) -> _State:
+    cells, count = problem[1].shape[-1], len(state.running)
+    lanes = min(count, max(LANES, count // 4) if on_accelerator() else lanes_for(problem[0]))
+
+    def take(tree: PyTree, index: Int[Array, " lane"]) -> PyTree:
+        return per_cell_map(lambda leaf: jnp.take(leaf, index, axis=-1, mode="clip"), tree)
+
+    def run_round(state: _State) -> _State:
+        (chosen,) = jnp.nonzero(wanted(state), size=lanes, fill_value=count)
+        own, part = take(problem, chosen % cells), take(state, chosen)
+        part = part._replace(running=part.running & (chosen < count))
+        # Regrouping costs about a step. It waits until a third are done, if any others wait at all.
+        fewest = jnp.where(wanted(state).sum() > lanes, 2 * lanes // 3, 0)
+        part = jax.lax.while_loop(
+            lambda part: part.running.sum() > fewest,
+            lambda part: select(part.running, advance(part, own), part),
+            part,
+        )
+        return jax.tree.map(lambda a, b: a.at[..., chosen].set(b, mode="drop"), state, part)
+
+    return jax.lax.while_loop(lambda state: wanted(state).any(), run_round, state)
+
+
+def _step(
+    state: _State, tried: Quadratic, lower: Point, upper: Point, limits: Float[Array, " 3"]
+) -> _State:
+    """Judge a trial and propose the next. `limits` are `max_steps` and the two tolerances."""
+    best, damping = materialise(_judge(state, tried))
+    trial, predicted, promise = _propose(best, damping, lower, upper)
+    moved = (jnp.abs(trial - best.x) > 2 * jnp.finfo(trial.dtype).eps * (upper - lower)).any(0)
+    solvable = jnp.isfinite(best.cost)
+    flat = promise <= limits[1] * jnp.abs(best.cost) + limits[2]
+    best = best._replace(converged=solvable & jnp.isfinite(promise) & (flat | ~moved))
+    running = solvable & ~best.converged & (best.steps < limits[0])
+    return _State(best, trial, predicted, damping, running)
 
 
 def _judge(state: _State, tried: Quadratic) -> tuple[Solution, Float[Array, " cell"]]:
@@ -160,21 +219,21 @@ def _propose(
     floor = 1e-6 * (stiffness * span**2).max(0) / span**2 + 1e-30
     damped = curvature + eye * (damping * jnp.maximum(stiffness, floor))
 
-    def step_with(held: Bool[Array, "parameter cell"], forced: Point) -> Point:
-        right = jnp.where(held, forced, -gradient)
-        return solve_positive(jnp.where(held[:, None], eye, damped), right[:, None])[:, 0]
-
     def gain(step: Point) -> Float[Array, " cell"]:
-        return -(step * (gradient + 0.5 * summed(curvature * step[None], 1))).sum(0)
+        return -total(step * (gradient + 0.5 * total(curvature * step[None], 1)))
 
-    held = held_at_bound(x, gradient, lower, upper)
-    step = step_with(held, jnp.zeros_like(x))
-    # Parameters that would cross a bound stop on it, and the others are solved again for that.
-    crossed = (x + step < lower) | (x + step > upper)
-    stopped = jnp.clip(x + step, lower, upper)
-    again = jnp.clip(x + step_with(held | crossed, stopped - x), lower, upper)
-    trial = jnp.where(held | crossed, stopped, again)
-    return trial, gain(trial - x), gain(step)
+    def solve(turn: Array, carried: tuple) -> tuple:
+        """Parameters that would cross a bound stop on it, and the others are solved again."""
+        held, trial, promise = carried
+        right = materialise(jnp.where(held, trial - x, -gradient))
+        step = solve_positive(jnp.where(held[:, None], eye, damped), right[:, None])[:, 0]
+        crossed = (x + step < lower) | (x + step > upper)
+        trial = jnp.where(held, trial, jnp.clip(x + step, lower, upper))
+        return held | crossed, trial, jnp.where(turn == 0, gain(step), promise)
+
+    first = held_at_bound(x, gradient, lower, upper), x, best.cost
+    _, trial, promise = jax.lax.fori_loop(0, 2, solve, first)
+    return trial, gain(trial - x), promise
 
 
 def held_at_bound(

@@ -2,14 +2,15 @@
 
 import math
 from collections.abc import Callable, Sequence
-from functools import partial
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float, Int, PyTree
 
-from mbpolinsar.solve.levenberg import Point
+from mbpolinsar.numerics.batches import namespace
+from mbpolinsar.numerics.sums import materialise
 
 
 def unit_grid(counts: Sequence[int], most: int = 64) -> Float[np.ndarray, "parameter start"]:
@@ -22,67 +23,66 @@ def unit_grid(counts: Sequence[int], most: int = 64) -> Float[np.ndarray, "param
     return (0.5 + np.outer(ratio ** -np.arange(1.0, len(counts) + 1), np.arange(most))) % 1
 
 
-def best_starts(
-    cost: Callable[[Point], Float[Array, " cell"]],
-    unit: Float[np.ndarray, "parameter start"],
-    lower: Point,
-    upper: Point,
-    keep: int = 1,
-) -> Float[Array, "parameter keep cell"]:
-    """The `keep` points of lowest cost, for each cell, among `unit` mapped onto its bounds."""
-    points = jnp.asarray(unit, lower.dtype)
-    costs = jax.lax.map(lambda point: cost(lower + point[:, None] * (upper - lower)), points.T)
-    chosen = _lowest(jnp.where(jnp.isnan(costs), jnp.inf, costs), keep)[0]
-    return lower[:, None] + points[:, chosen] * (upper - lower)[:, None]
+class Grid(NamedTuple):
+    """Minima of a cost over a table of candidates and a range of levels.
 
-
-def valley_starts(
-    trial: Callable[[Array, Array], tuple[Point, Float[Array, " cell"]]],
-    counts: tuple[int, int],
-    keep: int,
-    together: int | None = None,
-) -> tuple[Float[Array, "parameter keep cell"], Float[Array, "keep cell"]]:
-    """The best points of the `keep` lowest valleys of a cost, and their costs, lowest first.
-
-    `trial(across, along)` gives a point and its cost for the centres of a grid of `counts` on the
-    unit square. A valley is a local minimum, against `across`, of the lowest cost `along`. Where
-    there are too few, points are NaN and costs infinite. With few cells, it pays to evaluate
-    several values of `along` `together`.
+    `valleys` are the two lowest minima, against the level, of the best candidate's cost. Each is
+    the rows (cost, level, candidate), with an infinite cost where there is none. `cost` and `level`
+    are those of each candidate at its best.
     """
-    across, along = ((jnp.arange(count) + 0.5) / count for count in counts)
 
-    def floor(level: Array) -> tuple[Point, Array]:
-        points, costs = jax.lax.map(partial(trial, level), along, batch_size=together)
-        costs = jnp.where(jnp.isnan(costs), jnp.inf, costs)
-        return jnp.take_along_axis(points, costs.argmin(0)[None, None], 0)[0], costs.min(0)
-
-    points, costs = jax.lax.map(floor, across)
-    walled = jnp.pad(costs, ((1, 1), (0, 0)), constant_values=jnp.inf)
-    is_valley = (costs < walled[:-2]) & (costs <= walled[2:])
-    chosen, costs = _lowest(jnp.where(is_valley, costs, jnp.inf), keep)
-    points = jnp.take_along_axis(points.swapaxes(0, 1), chosen[None], 1)
-    return jnp.where(jnp.isfinite(costs), points, jnp.nan), costs
+    valleys: Float[Array, "3 2 cell"]
+    cost: Float[Array, "candidate cell"]
+    level: Float[Array, "candidate cell"]
 
 
-def _lowest(
-    costs: Float[Array, "start cell"], keep: int
-) -> tuple[Int[Array, "keep cell"], Float[Array, "keep cell"]]:
-    """The rows of the `keep` lowest costs, and those costs."""
-    rows, lowest = [], []
-    for _ in range(keep):
-        rows.append(costs.argmin(0))
-        lowest.append(costs.min(0))
-        costs = jnp.where(jnp.arange(len(costs))[:, None] == rows[-1], jnp.inf, costs)
-    return jnp.stack(rows), jnp.stack(lowest)
+def search_grid(
+    costs_at: Callable[[Float[Array, " cell"]], Float[Array, "candidate cell"]],
+    lowest: Float[Array, " cell"],
+    highest: Float[Array, " cell"],
+    count: Float[Array, " cell"],
+) -> Grid:
+    """Evaluate `costs_at` the centres of `count` equal parts of each cell's range of levels."""
+    once = jax.jit(costs_at)  # one trace serves for the shape too
+    size = len(jax.eval_shape(once, lowest))
+    rank = jnp.arange(size, dtype=lowest.dtype)[:, None]
+
+    def visit(index: Array, state: tuple) -> tuple:
+        before, current, (valleys, cost, level) = state
+        here = materialise(lowest + (index + 0.5) / count * (highest - lowest))
+        costs = once(here)
+        costs = materialise(jnp.where((index < count) & ~jnp.isnan(costs), costs, jnp.inf))
+        least = materialise(costs.min(0))
+        candidate = materialise(jnp.where(costs == least, rank, size - 1).min(0))
+        is_valley = (current[0] < before) & (current[0] <= least)
+        beats = is_valley & (current[0] < valleys[0])
+        # The former best moves to second place.
+        moved = jnp.where(beats[0] & (np.arange(2) > 0)[:, None], valleys[:, :1], current[:, None])
+        return (
+            current[0],
+            jnp.stack([least, here, candidate]),
+            Grid(
+                jnp.where(beats, moved, valleys),
+                jnp.minimum(costs, cost),
+                jnp.where(costs < cost, here, level),
+            ),
+        )
+
+    def unseen(*shape: int) -> Array:
+        return jnp.full((*shape, len(count)), jnp.inf, lowest.dtype)
+
+    state = unseen(), unseen(3), Grid(unseen(3, 2), unseen(size), unseen(size))
+    return jax.lax.fori_loop(0, jnp.nanmax(count).astype(int) + 1, visit, state)[2]
 
 
 def pick(options: PyTree, index: Int[Array, " cell"]) -> PyTree:
     """From arrays shaped (..., start, cell), such as a `Solution`, one start for each cell."""
+    xp = namespace(options, index)
 
     def take(leaf: Array) -> Array:
         chosen = leaf[..., 0, :]
         for start in range(1, leaf.shape[-2]):
-            chosen = jnp.where(index == start, leaf[..., start, :], chosen)
+            chosen = xp.where(index == start, leaf[..., start, :], chosen)
         return chosen
 
     return jax.tree.map(take, options)

@@ -1,6 +1,6 @@
 """Ground-based wideband sweeps: from network-analyser files to plant height and extinction."""
 
-from mbpolinsar.invert.oriented.wideband import SweepFit, SweepProblem
+from mbpolinsar.invert.wideband import SweepFit, SweepProblem
 from mbpolinsar.sweep.calibrate import calibrate_sweep
 from mbpolinsar.sweep.dataset import sweep_from_arrays
 from mbpolinsar.sweep.files import read_sweep, read_sweep_series, write_sweep

@@ -4,7 +4,7 @@ from typing import Any
 
 import xarray as xr
 
-from mbpolinsar.invert.oriented.wideband import SweepProblem, fit_together
+from mbpolinsar.invert.wideband import SweepProblem, fit_together
 from mbpolinsar.sweep.files import SweepLike, as_sweep, is_manifest
 from mbpolinsar.sweep.prepare import PreparedSweep, prepare
 from mbpolinsar.sweep.result import sweep_result

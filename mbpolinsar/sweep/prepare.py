@@ -7,8 +7,8 @@ import numpy as np
 import xarray as xr
 
 from mbpolinsar.errors import InputError, unknown_name
-from mbpolinsar.invert.oriented.ovog import ovog_constraints, ovog_model
-from mbpolinsar.invert.oriented.wideband import SweepProblem, search_ranges
+from mbpolinsar.invert.ovog import ovog_constraints, ovog_model
+from mbpolinsar.invert.wideband import SweepProblem, search_ranges
 from mbpolinsar.models import Exponential
 from mbpolinsar.models.oriented import HIGHEST_EXTINCTION, Dispersive
 from mbpolinsar.recipe import Recipe

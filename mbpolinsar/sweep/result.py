@@ -8,10 +8,10 @@ import xarray as xr
 from mbpolinsar import __version__
 from mbpolinsar.invert.cell_fit import CellFit
 from mbpolinsar.invert.method import Variable
-from mbpolinsar.invert.oriented.ovog import absent_ratios
-from mbpolinsar.invert.oriented.wideband import SweepFit
+from mbpolinsar.invert.ovog import absent_ratios
 from mbpolinsar.invert.pair.heights import dem_difference_height, phase_amplitude_height
 from mbpolinsar.invert.status import Status, flag_attributes
+from mbpolinsar.invert.wideband import SweepFit
 from mbpolinsar.io.native import FORMAT_VERSION, sources
 from mbpolinsar.io.series_manifest import time_text
 from mbpolinsar.signal.whitening import track_pairs

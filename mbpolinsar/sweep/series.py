@@ -13,7 +13,7 @@ import numpy as np
 import xarray as xr
 
 from mbpolinsar.errors import DataWarning, InputError
-from mbpolinsar.invert.oriented.wideband import fit_together
+from mbpolinsar.invert.wideband import fit_together
 from mbpolinsar.io.native import sources
 from mbpolinsar.io.series_manifest import parse_time, read_series_manifest, time_text
 from mbpolinsar.recipe.sweep import CALIBRATORS, GEOMETRY

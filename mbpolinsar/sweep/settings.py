@@ -6,7 +6,7 @@ from pathlib import Path
 from typing import Any
 
 from mbpolinsar.errors import InputError
-from mbpolinsar.invert.oriented.ovog import absent_ratios, ovog_constraints
+from mbpolinsar.invert.ovog import absent_ratios, ovog_constraints
 from mbpolinsar.io.text import read_toml
 from mbpolinsar.models.oriented import OVoG
 from mbpolinsar.recipe.settings import merged, warn_ignored

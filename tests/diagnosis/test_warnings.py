@@ -18,7 +18,7 @@ from mbpolinsar.models import CovarianceModel, parameter
 from mbpolinsar.models.conversion import has_canopy
 from mbpolinsar.numerics import compiling
 from mbpolinsar.pipeline import multilook, open_scene
-from mbpolinsar.pipeline.surveying import checked
+from mbpolinsar.pipeline.calibration import checked
 from mbpolinsar.signal.looks import in_constant_run
 from mbpolinsar.simulate import Weather, crowns, hills, simulate_forest
 from mbpolinsar.stack import flip_kz, normalise_stack, stack_from_arrays

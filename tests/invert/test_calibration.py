@@ -6,8 +6,10 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from mbpolinsar.errors import InputError
-from mbpolinsar.invert.calibration.phase_planes import PhaseErrors, estimate_phase_errors
+from mbpolinsar.invert import Tile
 from mbpolinsar.invert.gridded import flatten_grid
+from mbpolinsar.invert.scene.calibrate import calibrate_planes
+from mbpolinsar.invert.scene.phases import PhaseErrors
 from mbpolinsar.models import TemporalDecorrelation, ThermalNoise, TwoLayer
 from mbpolinsar.pipeline import fit
 from mbpolinsar.recipe import Recipe
@@ -37,6 +39,11 @@ def with_phases(covariance, phases):
     turns = np.repeat(np.exp(1j * phases.T), 3, axis=1)
     turned = covariance * turns[:, :, None] * turns[:, None].conj()
     return flatten_grid(turned, KZ, 0.7, 0.0, 100, {}).cells
+
+
+def estimate_phase_errors(cells, position, recipe, maps):
+    tile = Tile(cells, (20, 30), ("HH", "HV", "VV"), maps=maps)
+    return calibrate_planes(tile, position, recipe.model_copy(update={"stride": recipe.window}))
 
 
 def terrain_shift_and_rest(phases):

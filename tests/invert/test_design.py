@@ -3,7 +3,7 @@ import numpy as np
 import pytest
 
 from mbpolinsar.errors import InputError
-from mbpolinsar.invert.general.design import cramer_rao
+from mbpolinsar.invert.design import cramer_rao
 from mbpolinsar.models import Geometry, ThermalNoise, TwoLayer
 from mbpolinsar.simulate import T_GROUND, T_VOLUME, simulate_covariance
 

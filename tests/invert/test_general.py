@@ -10,9 +10,7 @@ from scipy.optimize import minimize
 from mbpolinsar import fit, stack_from_arrays
 from mbpolinsar.errors import DataWarning, InputError
 from mbpolinsar.invert import Status, cramer_rao, fit_covariance, fit_scene
-from mbpolinsar.invert.bounds import Search
-from mbpolinsar.invert.general.kernel import _inspect
-from mbpolinsar.models import Acquisition, CovarianceModel, Geometry, matrix, parameter
+from mbpolinsar.models import CovarianceModel, Geometry, matrix, parameter
 from mbpolinsar.simulate import simulate, simulate_covariance
 from tests.invert import reference as forest
 from tests.invert.reference import FOUR, INCIDENCE
@@ -148,14 +146,13 @@ def test_a_scene_shares_a_parameter(faded):
     assert scene.values["lifetime"] == pytest.approx(100, abs=2)  # one cell is 7 s off
 
 
-def test_a_covariance_that_is_not_hermitian_is_noticed():
+def test_a_covariance_that_is_not_hermitian_is_noticed(faded):
     class Unsigned(Fading):
         def covariance(self, acquisition):
             return jnp.exp(1j * jnp.abs(acquisition.baselines) * self.ground_height)
 
-    acquisition = Acquisition(KZ, Geometry(0.7), TIMES, ["HH"])
-    searches = (Search.of(model, {}, jnp.array(60.0)) for model in (Fading(), Unsigned()))
-    assert [jax.jit(_inspect)(search, acquisition)[1] for search in searches] == [True, False]
+    with pytest.raises(InputError, match="Unsigned is not Hermitian"):
+        fit_covariance(faded, KZ, 0.7, 200, **OPTIONS | {"model": Unsigned()})
 
 
 def test_a_covariance_of_the_wrong_shape_is_refused(faded):

@@ -1,5 +1,7 @@
 """Starting from the nodes of a lattice saves work, and changes no answer."""
 
+from dataclasses import replace
+
 import numpy as np
 import pytest
 from hypothesis import given, settings
@@ -58,7 +60,7 @@ def test_auto_finds_what_it_finds_without_guesses(stack, monkeypatch):
 def test_nodes_read_alone_equal_those_of_the_whole_halo(stack, top, left):
     scene, box, halo = open_scene(stack, window=12, stride=2), Box(top, left, 7, 8), (5, 5)
     piece, outer = scene.piece(box.grown((7, 7))), box.grown(halo)
-    sparse = scene.tiler.tile_with_nodes(piece, box, halo, (3, 3)).nodes
+    sparse = replace(scene.tiler, halo=halo, lattice=(3, 3)).for_method(piece, box).nodes
     dense = Lattice.of(scene.tiler.tile(scene.piece(outer), outer), scene.recipe)[1]
     assert sparse.origin == dense.origin
     shared = np.arange(np.prod(sparse.shape)).reshape(sparse.shape)[

@@ -9,10 +9,11 @@ import jax.numpy as jnp
 import numpy as np
 import pytest
 
-from mbpolinsar.invert.auto.single_baseline import PAIR_AUTO
-from mbpolinsar.invert.registry import METHODS
+from mbpolinsar.invert.pair import PAIR_METHODS
+from mbpolinsar.invert.registry import METHODS, method_for
 from mbpolinsar.models import TwoLayer
 from mbpolinsar.numerics import compiling
+from mbpolinsar.numerics.batches import is_traced
 from mbpolinsar.pipeline import fit, open_scene
 from mbpolinsar.simulate import simulate
 
@@ -58,48 +59,59 @@ def test_results_depend_on_neither_tiles_nor_workers(method):
     assert (whole.status == tiled.status).mean() >= 0.999
 
 
-def recorded_calls(monkeypatch, work):
-    """The kernel, arguments and keywords of each call that `work` makes to a compiled kernel."""
+def programs_on_an_accelerator(monkeypatch, work):
+    """Each call that `work` would make to an accelerator: its kernel, arguments and keywords.
+
+    Nothing is computed: every call returns zeros.
+    """
     calls, compiled = [], compiling.compiled
 
     def recording(kernel, static=()):
         def call(*arguments, **keywords):
-            calls.append((kernel, arguments, keywords))
-            return compiled(kernel, static)(*arguments, **keywords)
+            if is_traced(arguments):
+                return compiled(kernel, static)(*arguments, **keywords)
+            traced = jax.jit(partial(kernel, **keywords))
+            calls.append((kernel.__name__, traced, arguments))
+            return jax.tree.map(lambda a: np.zeros(a.shape, a.dtype), traced.eval_shape(*arguments))
 
         return call
 
     with monkeypatch.context() as patch:
         replace_everywhere(patch, "compiled", recording)
+        replace_everywhere(patch, "on_accelerator", lambda: True)
         work()
-    return calls
+        # One of each program, lowered while the kernels still take the device for an accelerator.
+        for name, traced, arguments in {call[0]: call for call in calls}.values():
+            assert not cuda_custom_calls(traced, *arguments), name
+    jax.clear_caches()  # of kernels that were traced for the other kind of device
+    return [name for name, *_ in calls]
 
 
-def lowered_for_cuda(monkeypatch, work):
-    """The names of the kernels of `work`, each of which must lower without library calls."""
-    calls = {kernel: rest for kernel, *rest in reversed(recorded_calls(monkeypatch, work))}
-    replace_everywhere(monkeypatch, "on_accelerator", lambda: True)
-    for kernel, (arguments, keywords) in calls.items():
-        assert not cuda_custom_calls(partial(kernel, **keywords), *arguments), kernel.__name__
-    return {kernel.__name__ for kernel in calls}
+@pytest.mark.parametrize(
+    ("method", "settings", "fits"),
+    [
+        ("auto", {}, 2),
+        ("auto", {"pair": (0, 3)}, 2),
+        ("two-layer", {}, 2),
+        *((name, {}, 1) for name in ("likelihood", "general", "ovog")),
+    ],
+)
+def test_a_fit_is_one_program_that_lowers_for_cuda(monkeypatch, method, settings, fits):
+    """A tile that fills one call goes to the device once for its nodes and once for its cells."""
+    scene = open_scene(forest(), {"method": method, "window": 7, **settings})
+    tile, run = scene.lattice((1, 1), (-20, -20, 84, 88)), method_for(scene.recipe, 4).run
+    programs = programs_on_an_accelerator(monkeypatch, lambda: run(tile, scene.recipe))
+    assert programs == ["_fit_batch"] * fits
 
 
-def test_every_kernel_lowers_for_cuda_without_library_calls(monkeypatch):
-    names = lowered_for_cuda(monkeypatch, lambda: [fitted(name, tile=99) for name in METHODS])
-    assert {"sample_covariance", "_fit_prepared", "_maximise"} <= names
-    assert cuda_custom_calls(jnp.linalg.eigh, jnp.eye(3)), "the search misses library calls"
+@pytest.mark.parametrize("method", PAIR_METHODS)
+def test_the_published_pair_estimators_lower_for_cuda(monkeypatch, method):
+    scene = open_scene(forest(), {"method": method, "window": 7, **NEEDS.get(method, {})})
+    work = partial(PAIR_METHODS[method].run, scene.tile(), scene.recipe)
+    assert "observe_cells" in programs_on_an_accelerator(monkeypatch, work)
 
 
-def test_the_pair_fit_lowers_for_cuda_without_library_calls(monkeypatch):
-    names = lowered_for_cuda(monkeypatch, lambda: fitted("auto", pair=(0, 3), tile=99))
-    assert {"observe_cells", "_descend", "_helped", "_finish"} <= names
-
-
-def test_the_pair_fit_fetches_only_its_nodes_and_its_result_from_the_device(monkeypatch):
-    scene = open_scene(forest(), {"window": 7, "pair": (0, 3)})
-    tile, fetched, fetch = scene.lattice((1, 1), (-20, -20, 84, 88)), [], jax.device_get
-    monkeypatch.setattr(jax, "device_get", lambda tree: fetched.append(tree) or fetch(tree))
-    calls = recorded_calls(monkeypatch, lambda: PAIR_AUTO.run(tile, scene.recipe))
-    assert len(fetched) == 2 and len(fetched[1]) > 1
-    arrays = [leaf for _, given, _ in calls for leaf in jax.tree.leaves(given) if np.ndim(leaf)]
-    assert arrays and all(isinstance(array, jax.Array) for array in arrays)
+def test_the_covariances_lower_for_cuda_and_the_search_finds_library_calls(monkeypatch):
+    scene = open_scene(forest(), window=7)
+    assert "sample_covariance" in programs_on_an_accelerator(monkeypatch, scene.tile)
+    assert cuda_custom_calls(jnp.linalg.eigh, jnp.eye(3))

@@ -22,9 +22,10 @@ GIB = 2**30
 CALL = batch_size(21**2, accelerator=True)
 
 
-def workload(image, halo=0, stride=1):
+def workload(image, halo=0, stride=1, lattice=(1, 1)):
     grid = Grid(image, (11, 11), (stride, stride))
-    return Workload(TileReader(grid, 7, ("HH", "HV", "VV"), True), (halo, halo), False)
+    reader = TileReader(grid, 7, ("HH", "HV", "VV"), True, halo=(halo, halo), lattice=lattice)
+    return Workload(reader, False)
 
 
 @given(
@@ -85,7 +86,7 @@ def plan_for(monkeypatch, gpus, load, tile=None, **resources):
 @pytest.mark.parametrize("lattice", [(1, 1), (5, 5)])
 @pytest.mark.parametrize(("stride", "gpus", "memory"), [(1, 1, None), (5, 1, None), (5, 4, "8GiB")])
 def test_tiles_fill_the_calls_of_a_gpu(monkeypatch, stride, gpus, memory, lattice):
-    load = replace(workload((20000, 8000), stride=stride), lattice=lattice)
+    load = workload((20000, 8000), stride=stride, lattice=lattice)
     tile, workers = plan_for(monkeypatch, [*map(Gpu, range(gpus))], load, memory=memory)
     cells = np.prod(tile)
     assert cells / (np.ceil(cells / CALL) * CALL) > 0.85

@@ -3,7 +3,7 @@ import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 
-from mbpolinsar.invert.calibration.range_shift import range_shift
+from mbpolinsar.invert.scene.range_shift import range_shift
 from mbpolinsar.signal.range_spectrum import measure_range_spectrum, spectral_overlap
 
 KZ, INCIDENCE = np.array([0.0, 0.04, -0.03, 0.08]), 0.5

@@ -2,10 +2,9 @@
 
 import jax
 import numpy as np
-import pytest
 
 from mbpolinsar.numerics import compiling
-from mbpolinsar.numerics.compiling import COMPILER_OPTIONS, compiled, compiled_briefly
+from mbpolinsar.numerics.compiling import COMPILER_OPTIONS, compiled
 from mbpolinsar.numerics.sums import summed, total
 
 X = np.arange(6, dtype=np.float32).reshape(2, 3)
@@ -22,9 +21,8 @@ def has_options(kernel):
     return "opt-barrier" in kernel.lower(ROWS[0]).compile().as_text()
 
 
-@pytest.mark.parametrize("compile_", [compiled, compiled_briefly])
-def test_transformations_see_through_a_kernel(compile_):
-    kernel = compile_(summed)
+def test_transformations_see_through_a_kernel():
+    kernel = compiled(summed)
     kernel(X[0])
     np.testing.assert_array_equal(jax.vmap(kernel)(X), [3, 12])
     np.testing.assert_array_equal(jax.grad(kernel)(X[0]), [1, 1, 1])

@@ -7,7 +7,7 @@ from hypothesis import strategies as st
 from scipy.optimize import least_squares
 
 from mbpolinsar.solve import implicit_solution, minimise, standard_deviation, sum_of_squares
-from mbpolinsar.solve.starts import best_starts, pick, unit_grid
+from mbpolinsar.solve.starts import pick, search_grid, unit_grid
 
 CELLS = 150  # more than are iterated together
 TIME = np.linspace(0, 3, 20)[:, None]
@@ -87,8 +87,14 @@ def test_the_start_search_escapes_local_minima():
 
     @jax.jit
     def search(data, lower, upper):
-        grid = unit_grid([1, 1, 20])
-        starts = best_starts(lambda x: OBJECTIVE(x, data).cost, grid, lower, upper, keep=2)
+        def point(frequency):
+            return ((lower + upper) / 2).at[2].set(frequency)
+
+        count = jnp.full(CELLS, 20.0)
+        grid = search_grid(
+            lambda f: OBJECTIVE(point(f), data).cost[None], lower[2], upper[2], count
+        )
+        starts = jax.vmap(point, out_axes=1)(grid.valleys[1])
         solutions = minimise(OBJECTIVE, data, starts, lower, upper)
         return pick(solutions, solutions.cost.argmin(0)).x
 
@@ -145,3 +151,26 @@ def derivatives(inputs, changes):
         return implicit_solution(OBJECTIVE, data, x, lower, upper)
 
     return jax.jvp(minimum, inputs, changes)[1], jax.grad(lambda a: minimum(*a).sum())(inputs)
+
+
+def test_the_loop_on_the_host_finds_what_the_loop_on_the_device_finds():
+    data, start = waves(0)[1].astype("f4"), START.astype("f4")
+    start[:, 0] = np.nan
+    on_host = minimise(jax.jit(OBJECTIVE), data, start, *TIGHT, lanes=48)
+    on_device = solve(data, start, *TIGHT)
+    assert isinstance(on_host.x, np.ndarray) and on_host.converged[1:].all()
+    np.testing.assert_allclose(on_host.x, on_device.x, atol=2e-3)
+    np.testing.assert_allclose(on_host.cost, on_device.cost, rtol=1e-4)
+
+
+@pytest.mark.parametrize("lanes", [None, 48])
+def test_only_a_start_that_trails_is_given_up(lanes):
+    data = waves(0)[1].astype("f4")
+    starts = np.stack([START, START * [[1], [1], [2.9]]], 1).astype("f4")
+    whole, hasty = (
+        minimise(jax.jit(OBJECTIVE), data, starts, *WIDE, patience=steps, lanes=lanes)
+        for steps in (None, 3)
+    )
+    assert hasty.steps.sum() <= whole.steps.sum() * (0.9 if lanes else 1)
+    np.testing.assert_allclose(hasty.cost.min(0), whole.cost.min(0), rtol=1e-4)
+    assert pick(hasty, hasty.cost.argmin(0)).converged.all()

@@ -4,21 +4,21 @@ import numpy as np
 import pytest
 
 from mbpolinsar.solve import implicit_solution, sum_of_squares
-from mbpolinsar.solve.starts import valley_starts
+from mbpolinsar.solve.starts import search_grid
 
 
-@pytest.mark.parametrize("together", [None, 5])
-def test_valleys_come_lowest_first_and_missing_ones_are_nan(together):
-    def trial(across, along):
+def test_valleys_come_lowest_first_and_missing_ones_are_infinite():
+    def costs(level):
         """Two valleys in the first cell, one in the second, and no cost in the third."""
-        two = jnp.minimum((across - 0.15) ** 2 + 0.01, (across - 0.75) ** 2)
-        costs = jnp.stack([two, across, jnp.nan]) + (along - 0.3) ** 2
-        return jnp.stack([across, along])[:, None] * jnp.ones(3), costs
+        two = jnp.minimum((level[0] - 0.15) ** 2 + 0.01, (level[0] - 0.75) ** 2)
+        return jnp.stack([two, level[1], jnp.nan]) + (np.arange(0.1, 1, 0.2)[:, None] - 0.3) ** 2
 
-    points, costs = jax.jit(lambda: valley_starts(trial, (10, 5), 2, together))()
-    np.testing.assert_allclose(points[0], [[0.75, 0.05, np.nan], [0.15, np.nan, np.nan]], 1e-5)
-    np.testing.assert_allclose(points[1, :, 0], 0.3, 1e-5)
-    np.testing.assert_allclose(costs, [[0, 0.05, np.inf], [0.01, np.inf, np.inf]], atol=1e-6)
+    grid = jax.jit(lambda: search_grid(costs, jnp.zeros(3), jnp.ones(3), jnp.full(3, 10.0)))()
+    cost, level, candidate = grid.valleys
+    np.testing.assert_allclose(level, [[0.75, 0.05, np.inf], [0.15, np.inf, np.inf]], 1e-5)
+    np.testing.assert_array_equal(candidate[:, 0], 1)
+    np.testing.assert_allclose(cost, [[0, 0.05, np.inf], [0.01, np.inf, np.inf]], atol=1e-6)
+    np.testing.assert_allclose(grid.level[:, :2], np.tile([0.75, 0.05], (5, 1)), 1e-5)
 
 
 def test_the_curvature_holds_under_a_vmap_of_length_one():

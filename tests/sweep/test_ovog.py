@@ -7,7 +7,7 @@ import pytest
 
 from mbpolinsar.errors import InputError
 from mbpolinsar.invert.method import Cells, Tile
-from mbpolinsar.invert.oriented.ovog import OVOG
+from mbpolinsar.invert.ovog import OVOG
 from mbpolinsar.invert.status import Status
 from mbpolinsar.io import open_dataset, write_dataset
 from mbpolinsar.io.recipe import read_recipe

@@ -1,5 +1,7 @@
 """The two tracks, and the part of their aperture, that a single-baseline method works on."""
 
+from dataclasses import replace
+
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float, Int
@@ -140,3 +142,11 @@ def pair_cells(
         return cells, variables | {"sublook": Variable(chosen, "1", description)}
     whole = tile.cells.tracks == 2 and recipe.pair != (1, 0)
     return (tile.cells if whole else two_tracks(tile.cells, tracks)), variables
+
+
+def pair_tile(tile: Tile, recipe: Recipe) -> tuple[Tile, dict[str, Variable]]:
+    """The tile and its nodes with `pair_cells`, and the variables that record the choices made."""
+    channels = ChannelChoice.of(tile.pol, recipe.volume_channel, recipe.ground_channel)
+    cells, choices = pair_cells(tile, recipe, channels)
+    nodes = tile.nodes and pair_tile(tile.nodes, recipe)[0]
+    return replace(tile, cells=cells, nodes=nodes), choices

@@ -1,48 +1,49 @@
 """Stage three: the canopy whose coherence matches a measured one (Cloude eq. 32 to 36)."""
 
-from functools import partial
 from typing import NamedTuple
 
-import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
 from mbpolinsar.invert.bounds import Constraints, Search
+from mbpolinsar.invert.estimate import linearised
+from mbpolinsar.invert.starts import candidates
 from mbpolinsar.models import Geometry, TwoLayer
-from mbpolinsar.numerics.split import Split, polynomial, stack
+from mbpolinsar.numerics.split import Split, polynomial
 from mbpolinsar.numerics.sums import materialise
-from mbpolinsar.signal.geometry import ambiguity_height
 from mbpolinsar.solve import Quadratic, Solution, implicit_solution, minimise, sum_of_squares
 from mbpolinsar.solve.levenberg import Objective, Point
-from mbpolinsar.solve.starts import best_starts, pick, unit_grid
+from mbpolinsar.solve.starts import pick
 
 _NEGLIGIBLE_MISFIT = 1e-12  # half a squared distance between coherences
+_MOST_CANDIDATES = 64
 
 
 def pair_search(
     model: TwoLayer, constraints: Constraints, kz: Float[Array, " cell"], geometry: Geometry
 ) -> Search[TwoLayer]:
     """The free parameters; by default the height ranges up to the canopy's ambiguity height."""
-    return Search.of(model, constraints, ambiguity_height(kz * geometry.stretch()))
+    return Search.of(model, constraints, 2 * np.pi / abs(kz * geometry.stretch()))
 
 
-def line_ends(
-    model: TwoLayer, names: tuple[str, ...], kz: Float[Array, " cell"], geometry: Geometry
-) -> tuple[tuple[Split, Split], tuple[Split, Split]]:
-    """The coherences of pure ground and pure volume, and their (parameter, cell) derivatives."""
+class LineEnds(NamedTuple):
+    """The coherences of pure ground and pure volume on one baseline: a `Forward`."""
 
-    def ends(name: str, value: Array) -> tuple[Split, Split]:
-        changed = model.replace(**{name: value})
-        ground, volume = (changed.coherence(kz, geometry, mu) for mu in (jnp.inf, 0.0))
-        return Split.of(ground), Split.of(volume)
+    search: Search[TwoLayer]
+    kz: Float[Array, " cell"]
+    geometry: Geometry
 
-    both = [
-        jax.jvp(partial(ends, name), (model.values()[name],), (jnp.ones_like(kz),))
-        for name in names
-    ]
-    values, slopes = materialise((both[0][0], [slope for _, slope in both]))
-    return values, materialise(stack(slopes))
+    @property
+    def unknowns(self) -> int:
+        return len(self.search.names)
+
+    def predict(self, x: Point) -> tuple[tuple[Split, Split], tuple[Split, Split]]:
+        def ends(x: Point) -> list[Split]:
+            model = self.search.at(x)
+            return [Split.of(model.coherence(self.kz, self.geometry, mu)) for mu in (jnp.inf, 0.0)]
+
+        return materialise(linearised(ends, x))
 
 
 class Target(NamedTuple):
@@ -72,19 +73,20 @@ class Target(NamedTuple):
     def modelled(self, x: Point) -> Split:
         return Split.of(self.model(x).coherence(self.kz, self.geometry, 0.0))
 
-    def start(self) -> Point:
-        """The canopy of a coarse grid that comes closest."""
-        declared, search = self.search.model.parameters(), self.search
-        return best_starts(
-            lambda x: (self.modelled(x) - self.coherence).power(),
-            unit_grid([declared[name].starts for name in search.names]),
-            search.lower,
-            search.upper,
-        )[:, 0]
+    def nearest(self) -> dict[str, Array]:
+        """The candidate that comes closest to `coherence`, which may have further leading axes."""
+        table = candidates(self.search, _MOST_CANDIDATES)
+        if not table:
+            return {}
+        model = self.search.at().replace(**table, ground_height=0.0)
+        modelled = materialise(Split.of(model.coherence(self.kz, self.geometry, 0.0)))
+        best = jnp.nan_to_num((modelled - self.coherence[..., None, :]).power(), nan=9).argmin(-2)
+        cell = np.arange(len(self.kz))
+        return {name: values[best, cell] for name, values in table.items()}
 
 
 def _distance(x: Point, target: Target) -> Quadratic:
-    (_, volume), (_, slopes) = line_ends(target.model(x), target.search.names, *target[2:])
+    volume, slopes = materialise(linearised(target.modelled, x))
     gap = volume - target.coherence
     return Quadratic(gap.power() / 2, slopes.dot(gap), slopes[:, None].dot(slopes[None]))
 
@@ -112,7 +114,7 @@ def match_coherence(target: Target) -> Solution:
     """The canopy whose coherence is closest in the complex plane (eq. 33 and 35)."""
     # The tallest clear canopy, whose coherence is zero, has a basin too small for the grid.
     corner = target.search.point({"height": jnp.inf, "extinction": 0.0})
-    starts = jnp.stack([target.start(), corner], 1)
+    starts = jnp.stack([target.search.point(target.nearest()), corner], 1)
     gaps = (target.modelled(starts) - target.coherence).power()
     return _solve(_distance, target, jnp.where(gaps > gaps[0], jnp.nan, starts))
 

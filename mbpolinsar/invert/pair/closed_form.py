@@ -10,9 +10,9 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Int8
 
-from mbpolinsar.invert.bounds import Constraints
+from mbpolinsar.invert.bounds import Search
 from mbpolinsar.invert.catalogue import recipe_model
-from mbpolinsar.invert.cell_fit import at_range_limit
+from mbpolinsar.invert.estimate import at_range_limit
 from mbpolinsar.invert.method import CANOPY_KEYS, TERRAIN_KEYS, Estimate, Tile, Variable
 from mbpolinsar.invert.pair.canopy import Target, match_magnitude
 from mbpolinsar.invert.pair.heights import elevation, phase_amplitude_height
@@ -75,19 +75,19 @@ def _dem_difference(per_cell: tuple[Observed, Terrain]) -> Heights:
     )
 
 
-def _sinc(per_cell: tuple[Observed, Constraints], model: TwoLayer) -> Heights:
-    observed, constraints = per_cell
+def _sinc(per_cell: tuple[Observed, Search]) -> Heights:
+    observed, search = per_cell
     volume = observed.points[0]
-    target = Target.of(volume, model, constraints, observed.kz, observed.geometry)
-    found, search = match_magnitude(target), target.search
+    target = Target(volume, search, observed.kz, observed.geometry)
+    found = match_magnitude(target)
     # The solver's residual is an angle, acos |gamma|, whose variance is (1 - |gamma|^2) / 2L.
     information = found.curvature / speckle_variances(volume, observed.looks)[1]
     std = standard_deviation(information, search.upper - search.lower)
-    doubts = {
+    flags = {
         Status.NOT_CONVERGED: ~found.converged,
         Status.AT_BOUND: at_range_limit(search, found.x),
     }
-    return Heights({"height": (found.x[0], std[0])}, cell_status(observed, found.x[0], doubts))
+    return Heights({"height": (found.x[0], std[0])}, cell_status(observed, found.x[0], flags))
 
 
 def _phase_amplitude(
@@ -131,7 +131,8 @@ def _run_sinc(tile: Tile, recipe: Recipe) -> Estimate:
         constraints = constraints | {"extinction": np.zeros_like(scene.observed.kz)}
         assumption += ", and no extinction"
     constraints = canopy_constraints(model, constraints, only="height")
-    heights = map_cells(_sinc, (scene.observed, constraints), model)
+    search = scene.search(model, {**constraints, "ground_height": 0.0})
+    heights = map_cells(_sinc, (scene.observed, search))
     return scene.estimate(heights.variables(), assumption)
 
 

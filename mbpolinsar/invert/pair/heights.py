@@ -13,7 +13,7 @@ import jax.numpy as jnp
 from jaxtyping import Array, ArrayLike, Complex, Float, PyTree
 
 from mbpolinsar.errors import unknown_name
-from mbpolinsar.invert.bounds import Constraints
+from mbpolinsar.invert.bounds import Constraints, without_values
 from mbpolinsar.invert.pair.canopy import Target, inverse_sinc, match_coherence, match_magnitude
 from mbpolinsar.invert.pair.settings import (
     X_BAND_MODEL,
@@ -22,6 +22,7 @@ from mbpolinsar.invert.pair.settings import (
 )
 from mbpolinsar.models import Exponential, Geometry, Profile, TwoLayer
 from mbpolinsar.numerics.angles import refuses_degrees
+from mbpolinsar.numerics.batches import Shared
 from mbpolinsar.numerics.split import Real, Split, phasor
 from mbpolinsar.signal.geometry import ambiguity_height
 from mbpolinsar.signal.ground import angle
@@ -33,7 +34,7 @@ Coherence = Complex[ArrayLike, "..."]
 _ATTENUATION = {"HH": (0.18, 0.53), "VV": (0.3, 0.47)}
 
 
-def per_cell(
+def broadcasting(
     kernel: Callable[[PyTree], PyTree], arguments: PyTree, shape: tuple[int, ...] = ()
 ) -> Any:
     """Broadcast and flatten real `arguments` for a kernel; give its results their shape back."""
@@ -81,7 +82,7 @@ def amplitude_height(
         given = {"extinction": extinction, "height": (0.0, ambiguity_height(kz))}
         return match_magnitude(Target.of(volume, TwoLayer(), given, kz, geometry)).x[0]
 
-    return per_cell(kernel, (Split.of(volume), kz, Geometry(incidence), extinction))
+    return broadcasting(kernel, (Split.of(volume), kz, Geometry(incidence), extinction))
 
 
 @jax.jit
@@ -96,23 +97,21 @@ def phase_amplitude_height(
     return centre + epsilon * sinc_height(volume, kz)
 
 
-def _invert(
-    model: TwoLayer, constraints: Constraints, volume: Split, kz: Real, geometry: Geometry
-) -> dict[str, Array]:
+@jax.jit
+def _invert(shared: Shared[TwoLayer], arguments: tuple) -> dict[str, Array]:
     def kernel(cell: tuple) -> dict[str, Real]:
-        model, constraints, volume, kz, geometry = cell
-        target = Target.of(volume, model, constraints, kz, geometry)
+        own, constraints, volume, kz, geometry = cell
+        target = Target.of(volume, shared.value.replace(**own), constraints, kz, geometry)
         x = match_coherence(target).x
         values = {
             name: v for name, v in target.model(x).values().items() if name != "ground_height"
         }
         return values | {"residual": jnp.sqrt((target.modelled(x) - volume).power() + 1e-30)}
 
-    return per_cell(kernel, (model, constraints, volume, kz, geometry))
+    return broadcasting(kernel, arguments)
 
 
 @refuses_degrees
-@jax.jit
 def invert_volume(
     volume: Coherence,
     ground_phase: Real,
@@ -131,7 +130,8 @@ def invert_volume(
     model = TwoLayer(Exponential() if profile is None else profile)
     relative = Split.of(volume) * phasor(-jnp.asarray(ground_phase))
     constraints = canopy_constraints(model, parameters or {})
-    return _invert(model, constraints, relative, kz, Geometry(incidence, slope))
+    arguments = model.values(), constraints, relative, kz, Geometry(incidence, slope)
+    return _invert(without_values(model), arguments)
 
 
 class XBandHeight(NamedTuple):
@@ -161,7 +161,8 @@ def fixed_extinction_height(
     """
     relative, geometry = Split.of(volume) * phasor(-jnp.asarray(ground_phase)), Geometry(incidence)
     constraints = x_band_constraints(X_BAND_MODEL, {"extinction": extinction})
-    found = _invert(X_BAND_MODEL, constraints, relative, kz, geometry)
+    arguments = X_BAND_MODEL.values(), constraints, relative, kz, geometry
+    found = _invert(without_values(X_BAND_MODEL), arguments)
     depth = penetration_depth(Exponential(found["height"], extinction), kz, geometry)
     return XBandHeight(found["height"], found["temporal_coherence"], depth)
 

@@ -8,33 +8,22 @@ from typing import NamedTuple
 
 import jax
 import numpy as np
-from jaxtyping import Bool, Int
+from jaxtyping import Bool
 
 from mbpolinsar.errors import InputError
-from mbpolinsar.invert.bounds import Constraints, tile_constraints
+from mbpolinsar.invert.bounds import Constraints, Search, tile_constraints
 from mbpolinsar.invert.method import FOREST_KEYS, PAIR_KEYS, Cells, Estimate, Method, Tile, Variable
 from mbpolinsar.invert.pair.baseline import pair_cells, sublook_margin
+from mbpolinsar.invert.pair.canopy import pair_search
 from mbpolinsar.invert.pair.observed import ChannelChoice, Observed, observe
 from mbpolinsar.invert.pair.terrain import Ground, PerCell, Terrain, locate_ground
 from mbpolinsar.invert.status import Status
+from mbpolinsar.models import TwoLayer
 from mbpolinsar.numerics.batches import in_lanes, map_cells
 from mbpolinsar.numerics.compiling import compiled
 from mbpolinsar.numerics.split import Real
 from mbpolinsar.recipe import Recipe
 from mbpolinsar.signal.median import sliding_median
-
-_SMALLEST_BOARD = 2**16
-
-
-class BoardLayout(NamedTuple):
-    """A tile laid out in a row of `size` places: each cell's, and the steps to its neighbours.
-
-    Few sizes occur, so that a new shape of tile seldom needs new kernels.
-    """
-
-    size: int
-    places: Int[np.ndarray, " cell"]
-    offsets: Int[np.ndarray, " neighbour"]
 
 
 class Neighbourhood(NamedTuple):
@@ -50,17 +39,6 @@ class Neighbourhood(NamedTuple):
     @property
     def halo(self) -> tuple[int, int]:
         return self.reach[0] * self.step[0], self.reach[1] * self.step[1]
-
-    def on_board(self, present: Bool[np.ndarray, "azimuth range"]) -> BoardLayout:
-        """For the `present` cells. An empty margin of one `halo` holds place 0."""
-        padded = np.pad(present, [(cells, cells) for cells in self.halo])
-        down, across = (
-            np.arange(-count, count + 1, dtype=np.int32) * step
-            for count, step in zip(self.reach, self.step, strict=True)
-        )
-        size = max(_SMALLEST_BOARD, 1 << (padded.size - 1).bit_length())
-        offsets = down[:, None] * padded.shape[1] + across
-        return BoardLayout(size, np.flatnonzero(padded), offsets.ravel())
 
     def gain(self, recipe: Recipe) -> float:
         """How many times smaller the median's variance is than one cell's."""
@@ -79,13 +57,13 @@ def _locate(per_cell: tuple[Observed, Terrain], strict: bool) -> Ground:
     return locate_ground(*per_cell, strict)
 
 
-def _has_prior(recipe: Recipe) -> bool:
+def has_terrain_prior(recipe: Recipe) -> bool:
     return recipe.terrain_std is not None and "ground_height" not in recipe.parameters
 
 
-def _terrain(tile: Tile, recipe: Recipe, given: Real | tuple[Real, Real] | None) -> Terrain:
+def known_terrain(tile: Tile, recipe: Recipe, given: Real | tuple[Real, Real] | None) -> Terrain:
     terrain = Terrain.of(given, np.zeros_like(tile.cells.looks))
-    if recipe.terrain_std is None or not _has_prior(recipe):
+    if recipe.terrain_std is None or not has_terrain_prior(recipe):
         return terrain
     return replace(terrain, precision=terrain.precision + recipe.terrain_std**-2)
 
@@ -106,23 +84,14 @@ class PairTile:
     choices: dict[str, Variable]
 
     @staticmethod
-    def of(
-        tile: Tile,
-        recipe: Recipe,
-        default_ground: str | None = None,
-        adjust: Callable[[Cells], Cells] | None = None,
-    ) -> "PairTile":
-        """With `default_ground`, two channels make the line even if the recipe names none.
-
-        `adjust` changes the cells once their two tracks are chosen.
-        """
+    def of(tile: Tile, recipe: Recipe, default_ground: str | None = None) -> "PairTile":
+        """With `default_ground`, two channels make the line even if the recipe names none."""
         channels = ChannelChoice.of(
             tile.pol, recipe.volume_channel, recipe.ground_channel, default_ground
         )
         cells, choices = pair_cells(tile, recipe, channels)
-        cells = cells if adjust is None else adjust(cells)
         constraints = tile_constraints(tile, recipe)
-        terrain = _terrain(tile, recipe, constraints.pop("ground_height", None))
+        terrain = known_terrain(tile, recipe, constraints.pop("ground_height", None))
         present = tile.has_data().reshape(tile.shape)
         if not present.all():
             cells, terrain, constraints = jax.tree.map(
@@ -138,14 +107,11 @@ class PairTile:
     @property
     def sees_ground(self) -> bool:
         """Whether anything but a model of the canopy says where the terrain is."""
-        return self.terrain.known or _has_prior(self.recipe) or self.cells.channels > 1
+        return self.terrain.known or has_terrain_prior(self.recipe) or self.cells.channels > 1
 
-    def per_cell(self, constraints: Constraints) -> Constraints:
-        """`constraints` with a value for each cell, as `map_cells` takes them."""
-        kz = self.cells.kz[0]
-        return jax.tree.map(
-            lambda v: np.broadcast_to(np.asarray(v, kz.dtype), kz.shape), constraints
-        )
+    def search(self, model: TwoLayer, constraints: Constraints) -> Search[TwoLayer]:
+        with np.errstate(all="ignore"):
+            return pair_search(model, constraints, self.observed.kz, self.observed.geometry)
 
     def require_ground(self) -> None:
         if not self.sees_ground:

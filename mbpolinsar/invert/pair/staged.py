@@ -2,6 +2,7 @@
 
 from dataclasses import replace
 from functools import partial
+from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -9,22 +10,21 @@ import numpy as np
 from jaxtyping import Array
 
 from mbpolinsar.errors import InputError
-from mbpolinsar.invert.bounds import Constraints
+from mbpolinsar.invert.bounds import Constraints, Search, without_values
 from mbpolinsar.invert.catalogue import recipe_model
 from mbpolinsar.invert.cell_fit import CellFit
+from mbpolinsar.invert.estimate import Problem, minima
 from mbpolinsar.invert.method import Cells, Estimate, Tile, Variable
-from mbpolinsar.invert.pair.canopy import Target, match_coherence, pair_search
-from mbpolinsar.invert.pair.heights import penetration_depth, per_cell
-from mbpolinsar.invert.pair.line_cost import (
-    CERTAIN,
-    SETTLED,
-    LineProblem,
-    line_cost,
-    line_std,
-    place,
-)
+from mbpolinsar.invert.misfits.line import CERTAIN, Line
+from mbpolinsar.invert.pair.canopy import LineEnds, Target, match_coherence, pair_search
+from mbpolinsar.invert.pair.heights import broadcasting, penetration_depth
 from mbpolinsar.invert.pair.observed import ChannelChoice, Observed, observe
-from mbpolinsar.invert.pair.outcome import conclude, doubted, fit_variables
+from mbpolinsar.invert.pair.outcome import (
+    conclude_pair,
+    fit_variables,
+    poor_fit,
+    with_terrain_errors,
+)
 from mbpolinsar.invert.pair.pair_tile import Neighbourhood, PairTile, pair_method
 from mbpolinsar.invert.pair.settings import (
     canopy_constraints,
@@ -33,58 +33,69 @@ from mbpolinsar.invert.pair.settings import (
     x_band_constraints,
 )
 from mbpolinsar.invert.pair.terrain import Ground, Terrain, locate_ground
+from mbpolinsar.invert.prior import NORMAL, Prior
+from mbpolinsar.invert.status import Status
 from mbpolinsar.models import Exponential, Geometry, OffsetCanopy, Profile, TwoLayer
 from mbpolinsar.models.acquisition import QUAD_POL
 from mbpolinsar.numerics.angles import refuses_degrees
-from mbpolinsar.numerics.batches import map_cells
-from mbpolinsar.numerics.matrices import fold
+from mbpolinsar.numerics.batches import Shared, map_cells
+from mbpolinsar.numerics.matrices import fold, identity_like
 from mbpolinsar.numerics.split import Real, phasor, select
+from mbpolinsar.numerics.sums import materialise
 from mbpolinsar.recipe import Recipe
+from mbpolinsar.signal import ground as lines
 from mbpolinsar.signal.coherence import PairCovariance, axes_first, pair_channels
-from mbpolinsar.signal.ground import Line
-from mbpolinsar.solve import minimise
+from mbpolinsar.solve import standard_deviation
 
-Staged = tuple[Observed, Terrain, Constraints, Ground]
+# The searches are those of the canopy alone, and with the terrain.
+Staged = tuple[Observed, Terrain, Search, Search, Ground]
+
+
+def _searches(
+    model: TwoLayer, constraints: Constraints, observed: Observed, terrain: Terrain
+) -> list[Search]:
+    return [
+        pair_search(model, {**constraints, "ground_height": level}, observed.kz, observed.geometry)
+        for level in (0.0, terrain.constraint(observed.kz))
+    ]
 
 
 def _last_stage(
-    cells: Staged, model: TwoLayer, shift: Real, pooled: bool, joint: bool
+    cells: Staged, shift: Real, pooled: bool, joint: bool
 ) -> tuple[CellFit, dict[str, Array]]:
     """Fit the canopy over `ground`; if `joint`, refit everything and return each channel's mu."""
-    observed, terrain, constraints, ground = cells
+    observed, terrain, canopy, search, ground = cells
     kz, geometry = observed.kz, observed.geometry
     height = terrain.settle(ground.height, kz)
     on_ground = phasor(kz * height)
     highest, is_highest = observed.highest(on_ground)
-    volume = highest + (Line.through(on_ground, highest).crossings()[0] - highest) * shift
-    target = Target.of(volume * on_ground.conj(), model, constraints, kz, geometry)
+    volume = highest + (lines.Line.through(on_ground, highest).crossings()[0] - highest) * shift
+    target = materialise(Target(volume * on_ground.conj(), canopy, kz, geometry))
     found = match_coherence(target)
 
-    search = pair_search(
-        model, {**constraints, "ground_height": terrain.constraint(kz)}, kz, geometry
-    )
     x = search.point(target.model(found.x).values() | {"ground_height": height})
     residual, converged, ratios = jnp.sqrt(2 * found.cost), found.converged, {}
     # Only a median, or a map in place of a second channel, adds to what the cell itself says.
     outside = pooled or (observed.channels == 1 and not terrain.known)
     precision = 1 / ground.variance if outside else jnp.zeros_like(kz)
+    anchor = {"ground_height": Prior(height, precision, jnp.full_like(kz, NORMAL))}
+    model, prior = LineEnds(search, kz, geometry), Prior.stacked(anchor, search.names, x)
+    purity = jnp.full((2, len(kz)), 0.0 if joint else CERTAIN, kz.dtype)
+    line = Line(observed, purity, jnp.ones_like(kz), *jnp.zeros((2, *x.shape), x.dtype))
     if joint:
-        problem = LineProblem.of(observed, search, 0.0, height, precision)
-        even = problem.evenly_weighted()
-        best = minimise(line_cost, even, x, search.lower, search.upper, absolute_tolerance=SETTLED)
+        best = minima(Problem(model, line, search.lower, search.upper, prior), x)
         x, converged = jnp.where(jnp.isfinite(best.cost), best.x, jnp.nan), best.converged
-        placed = place(x, even)
-        residual, share = placed.distance(observed.points), placed.share
+        share, residual, _ = line.place(model.predict(x))
         ordered = jnp.sort(share / jnp.maximum(1 - share, 1e-6), 0)
         ratios = {f"ground_to_volume_{number}": mu for number, mu in enumerate(ordered, 1)}
     else:
-        points = select(is_highest, volume, observed.points)
-        problem = LineProblem.of(
-            replace(observed, points=points), search, CERTAIN, height, precision
-        )
-    std = line_std(x, problem)
-    fit = conclude(problem, terrain, x, std, residual, converged)
-    return doubted(fit, ground.unseen, ground.ambiguous), ratios
+        observed = replace(observed, points=select(is_highest, volume, observed.points))
+    information: Any = line._replace(observed=observed).speckle(model.predict(x), x).information
+    information += identity_like(information) * prior.weight
+    std = standard_deviation(information, search.upper - search.lower)
+    flags = {Status.NOT_CONVERGED: ~converged, Status.POOR_FIT: poor_fit((observed, residual))}
+    fit = conclude_pair(search, observed, terrain, x, std, residual, flags)
+    return with_terrain_errors(fit, ground.unseen, ground.ambiguous), ratios
 
 
 def _median(recipe: Recipe) -> Neighbourhood:
@@ -95,9 +106,10 @@ def _fit(
     scene: PairTile, model: TwoLayer, constraints: Constraints, joint: bool = False
 ) -> tuple[CellFit, dict[str, np.ndarray]]:
     ground, pooled = scene.ground(_median(scene.recipe))
-    cells = scene.observed, scene.terrain, scene.per_cell(constraints), ground
-    shift = scene.recipe.volume_shift
-    return map_cells(_last_stage, cells, model, shift, pooled=pooled, joint=joint)
+    with np.errstate(all="ignore"):
+        searches = _searches(model, constraints, scene.observed, scene.terrain)
+    cells = scene.observed, scene.terrain, *searches, ground
+    return map_cells(_last_stage, cells, scene.recipe.volume_shift, pooled=pooled, joint=joint)
 
 
 def _assumption(scene: PairTile) -> str:
@@ -136,8 +148,9 @@ def _run_canopy_depth(tile: Tile, recipe: Recipe) -> Estimate:
     return scene.estimate(variables, _assumption(scene))
 
 
-def _depth(cells: tuple[Profile, Array, Geometry]) -> Array:
-    return penetration_depth(*cells)
+def _depth(cells: tuple[Shared[TwoLayer], dict[str, Array], Array, Geometry]) -> Array:
+    model, values, kz, geometry = cells
+    return penetration_depth(model.value.replace(**values).volume, kz, geometry)
 
 
 def _run_fixed_extinction(tile: Tile, recipe: Recipe) -> Estimate:
@@ -147,14 +160,13 @@ def _run_fixed_extinction(tile: Tile, recipe: Recipe) -> Estimate:
     for suffix, description in [("", "decorrelation"), ("_std", "standard deviation of alpha")]:
         alpha = variables.pop(f"temporal_coherence{suffix}")
         variables[f"alpha{suffix}"] = alpha._replace(description=description)
-    canopy = model.replace(**fit.values).volume, scene.observed.kz, scene.observed.geometry
+    canopy = Shared.of(model), fit.values, scene.observed.kz, scene.observed.geometry
     description = "depth of the volume's phase centre below the top"
     variables["penetration_depth"] = Variable(map_cells(_depth, canopy), "m", description)
     return scene.estimate(variables, _assumption(scene) + "; alpha is real and acts on the volume")
 
 
 @refuses_degrees
-@partial(jax.jit, static_argnames=("pol", "joint"))
 def three_stage(
     covariance: PairCovariance,
     kz: Real,
@@ -194,25 +206,34 @@ def three_stage(
             "channel needs a known `ground_height` in `parameters`."
         )
     model = TwoLayer(Exponential() if profile is None else profile)
-    arguments = model, canopy_constraints(model, constraints), given, kz, incidence, slope, looks
-    shape = jnp.broadcast_shapes(
-        jnp.shape(covariance)[:-2], *map(jnp.shape, jax.tree.leaves((arguments, volume_shift)))
-    )
-    folded = fold(axes_first(covariance, 2, shape)).reshape(2 * size, 2 * size, -1)
+    canopy = model.values(), canopy_constraints(model, constraints)
+    arguments = canopy, given, kz, incidence, slope, looks, volume_shift
+    return _three_stage(covariance, arguments, without_values(model), channels, joint)
+
+
+@partial(jax.jit, static_argnames=("channels", "joint"))
+def _three_stage(
+    covariance: Array, arguments: tuple, model: Shared, channels: ChannelChoice, joint: bool
+) -> dict[str, Array]:
+    shape = jnp.broadcast_shapes(covariance.shape[:-2], *map(jnp.shape, jax.tree.leaves(arguments)))
+    folded = fold(axes_first(covariance, 2, shape)).reshape(*covariance.shape[-2:], -1)
 
     def kernel(cells: tuple) -> dict[str, Array]:
-        (model, constraints, given, kz, *rest), shift = cells
-        observed = observe(Cells(folded, jnp.stack([0 * kz, kz]), *rest), channels)
+        (values, constraints), given, kz, incidence, slope, looks, shift = cells
+        observed = observe(
+            Cells(folded, jnp.stack([0 * kz, kz]), incidence, slope, looks), channels
+        )
         terrain = Terrain.of(given, jnp.zeros_like(kz))
-        staged = observed, terrain, constraints, locate_ground(observed, terrain)
-        fit, ratios = _last_stage(staged, model, shift, False, joint)
+        searches = _searches(model.value.replace(**values), constraints, observed, terrain)
+        staged: Any = observed, terrain, *searches, locate_ground(observed, terrain)
+        fit, ratios = _last_stage(staged, shift, False, joint)
         fit = fit.without_unusable()
         found = fit.values | {f"{name}_std": std for name, std in fit.std.items()}
         for name, ratio in ratios.items():
             found[name] = jnp.where(jnp.isnan(fit.residual), jnp.nan, ratio)
         return found | {"residual": fit.residual, "status": fit.status}
 
-    return per_cell(kernel, (arguments, volume_shift), shape)
+    return broadcasting(kernel, arguments, shape)
 
 
 THREE_STAGE = pair_method(

@@ -5,13 +5,14 @@ from typing import Any, NamedTuple
 import equinox as eqx
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jaxtyping import Array, Bool, Float
 
 from mbpolinsar.invert import constants
 from mbpolinsar.invert.pair.canopy import inverse_sinc
 from mbpolinsar.invert.pair.observed import Observed
+from mbpolinsar.numerics.batches import namespace
 from mbpolinsar.numerics.split import Real, Split, phasor, stack
-from mbpolinsar.signal.geometry import ambiguity_height
 from mbpolinsar.signal.ground import (
     AMBIGUOUS_MARGIN,
     angle,
@@ -20,7 +21,6 @@ from mbpolinsar.signal.ground import (
     ground_penalty,
     variance_along,
 )
-from mbpolinsar.signal.median import wrap
 
 # A JAX array in a kernel, and a NumPy array between kernels.
 PerCell = Float[Any, " cell"]
@@ -48,20 +48,21 @@ class Terrain(eqx.Module):
 
     def nearest(self, height: Array, kz: PerCell) -> Array:
         """Of the heights that have the phase of `height`, the closest to the centre."""
-        return self.centre + wrap(height - self.centre, ambiguity_height(kz))
+        period, offset = 2 * np.pi / abs(kz), height - self.centre
+        return height - period * namespace(height, kz).floor(offset / period + 0.5)
 
     def settle(self, height: Array, kz: PerCell) -> Array:
         """The allowed height that is closest in phase to `height`."""
         if self.known:
-            return jnp.broadcast_to(self.centre, height.shape)
+            return namespace(self, height).broadcast_to(self.centre, height.shape)
         nearest = self.nearest(height, kz)
         if self.slack is None:
             return nearest
-        return jnp.clip(nearest, self.centre - self.slack, self.centre + self.slack)
+        return nearest.clip(self.centre - self.slack, self.centre + self.slack)
 
     def constraint(self, kz: PerCell) -> Real | tuple[Real, Real]:
         """As `Search` takes it. Without slack, the bounds leave room to cross the wrap."""
-        slack = 0.75 * ambiguity_height(kz) if self.slack is None else self.slack
+        slack = 1.5 * np.pi / abs(kz) if self.slack is None else self.slack
         return self.centre if self.known else (self.centre - slack, self.centre + slack)
 
     def cost(self, height: Array) -> Array:

@@ -47,7 +47,7 @@ def current_client() -> Any:
     return owner if hasattr(owner, "submit") else None
 
 
-def survey(client: Any, device: str | None) -> tuple[int, Accelerators | None, str]:
+def cluster_capacity(client: Any, device: str | None) -> tuple[int, Accelerators | None, str]:
     """A cluster's threads, its accelerators and a description, going by one worker's devices."""
     try:
         own, text = client.submit(_devices, device, pure=False).result(_WAIT_FOR_WORKER)

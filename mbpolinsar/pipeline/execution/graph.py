@@ -84,7 +84,7 @@ class TileTasks:
         }
 
     def task(self, key: Any, box: Box, turn: int) -> Task:
-        footprint = self._job.tiler.footprint(box.grown(self._job.halo))
+        footprint = self._job.tiler.footprint(box.grown(self._job.tiler.padding))
         cuts, chunks = {}, []
         for name, part in self._chunked.items():
             overlaps = [

@@ -12,7 +12,6 @@ from mbpolinsar.invert.method import Estimate, Tile, Variable
 from mbpolinsar.pipeline.execution.devices import device_for_tile
 from mbpolinsar.pipeline.grid import Box, at_centre
 from mbpolinsar.pipeline.tile_reader import Piece, TileReader
-from mbpolinsar.signal.covariance import Size
 
 
 class Block(NamedTuple):
@@ -28,23 +27,19 @@ class Job:
     """Runs `estimate` on tiles. It holds no samples, so it is cheap to send to a worker.
 
     `carried` names the stack's maps that are copied to the output at the cells' centres.
-    With a `lattice` wider than one cell, only its nodes are read from the `halo`, which includes a
-    node's spacing to spare.
     """
 
     tiler: TileReader
     estimate: Callable[[Tile], Estimate]
-    halo: Size
     template: Estimate
     carried: tuple[str, ...]
     device: str | None = None
     float64: bool = False
-    lattice: Size = (1, 1)
 
     def __call__(self, piece: Piece, box: Box, turn: int) -> Block:
-        """Read `piece`, which covers the halo too, then take a device and fit `box` on it."""
+        """Read `piece`, which covers the padding too, then take a device and fit `box` on it."""
         piece = loaded(piece)
-        checksum, outer = input_checksum(piece), box.grown(self.halo)
+        checksum, outer = input_checksum(piece), box.grown(self.tiler.padding)
         kept = box.clipped(self.tiler.grid.shape)
         crop: tuple = (..., *kept.within(outer))
         arrays = {}
@@ -56,14 +51,8 @@ class Job:
             jax.default_device(device),
             jax.enable_x64(self.float64),
         ):
-            if self.lattice == (1, 1):
-                tile = self.tiler.tile(piece, outer)
-            else:
-                down, across = np.subtract(self.halo, self.lattice) + 1
-                tile = self.tiler.tile_with_nodes(
-                    piece, box, (int(down), int(across)), self.lattice
-                )
-                outer, crop = box, (..., *kept.within(box))
+            tile, outer = self.tiler.for_method(piece, box), self.tiler.given(box)
+            crop = (..., *kept.within(outer))
             del piece
             if tile.cells.looks.reshape(outer.shape)[crop].any():
                 variables, shape = self.estimate(tile).variables, outer.shape

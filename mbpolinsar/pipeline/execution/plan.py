@@ -53,23 +53,20 @@ class Workload:
     """What a tile costs. `stored` is true for a stack of covariances rather than SLCs.
 
     `output` is the bytes that a cell's output takes, where that is much more than a fit's.
-    `lattice` is as in `Job`.
     """
 
     tiler: TileReader
-    halo: Size
     stored: bool
     output: int = 0
-    lattice: Size = (1, 1)
 
     def _counts(self, rows: np.ndarray, columns: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """Cells and samples of a tile, its halo included."""
         grid, margin = self.tiler.grid, self.tiler.margin or (0, 0)
-        cells = rows + 2.0 * self.halo[0], columns + 2.0 * self.halo[1]
+        cells = rows + 2.0 * self.tiler.padding[0], columns + 2.0 * self.tiler.padding[1]
         samples = [(cells[i] - 1) * grid.stride[i] + grid.window[i] + 2 * margin[i] for i in (0, 1)]
         count = cells[0] * cells[1]
-        if self.lattice != (1, 1):
-            count = rows * columns + count / np.prod(self.lattice)
+        if self.tiler.lattice != (1, 1):
+            count = rows * columns + count / np.prod(self.tiler.lattice)
         return count, samples[0] * samples[1]
 
     @property
@@ -79,7 +76,7 @@ class Workload:
 
     def work(self, rows: np.ndarray, columns: np.ndarray, accelerator: bool = False) -> np.ndarray:
         cells, samples = self._counts(rows, columns)
-        kept, has_nodes = rows * columns, self.lattice != (1, 1)
+        kept, has_nodes = rows * columns, self.tiler.lattice != (1, 1)
         work = kept + (_NODE_WORK if has_nodes else _HALO_WORK) * (cells - kept)
         if accelerator:  # the padding of a last call takes as long as cells would
             call = batch_size(self._size**2, accelerator)
@@ -100,7 +97,7 @@ class Workload:
         batch = (1 if accelerator else _BATCH_MATRICES) * matrix + _BATCH_OUTPUTS * self.output
         kernel = _PER_WORKER + _LANE_MATRICES * matrix + batch_size(size**2, accelerator) * batch
         per_cell = copies * matrix + 1600 + _OUTPUT_COPIES * self.output
-        if self.tiler.facts is not None:  # the losses of every pair, and what two fits saw
+        if self.tiler.scene_model is not None:  # the losses of every pair, and what two fits saw
             per_cell += 2 * matrix + 1200
         return kernel + cells * per_cell + samples * per_sample
 

@@ -15,7 +15,12 @@ from mbpolinsar.errors import InputError
 from mbpolinsar.io.atomic import Inputs, check_output
 from mbpolinsar.io.native import open_dataset
 from mbpolinsar.pipeline.execution.checkpoint import stream
-from mbpolinsar.pipeline.execution.cluster import connected, current_client, run_on_cluster, survey
+from mbpolinsar.pipeline.execution.cluster import (
+    cluster_capacity,
+    connected,
+    current_client,
+    run_on_cluster,
+)
 from mbpolinsar.pipeline.execution.devices import (
     chosen_device,
     describe_devices,
@@ -70,7 +75,7 @@ class Resources:
             accelerators = find_accelerators(self.device)
             plan = plan_tiles(load, tile, self.workers, cores, self.budget, accelerators)
             return plan, describe_devices(self.device)
-        threads, accelerators, used = survey(self.scheduler, self.device)
+        threads, accelerators, used = cluster_capacity(self.scheduler, self.device)
         workers = self.workers or threads
         plan = plan_tiles(load, tile, workers, threads, self.budget, accelerators, shared=False)
         return plan, used

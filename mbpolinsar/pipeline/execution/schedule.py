@@ -33,7 +33,7 @@ class Schedule:
         return list(self.job.tiler.grid.boxes(self.plan.tile))
 
     def piece(self, box: Box) -> Piece:
-        return self.scene.piece(box.grown(self.job.halo), self.job.carried)
+        return self.scene.piece(box.grown(self.job.tiler.padding), self.job.carried)
 
 
 Item = TypeVar("Item")

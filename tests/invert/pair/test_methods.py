@@ -2,7 +2,7 @@ import numpy as np
 import pytest
 
 from mbpolinsar.errors import InputError
-from mbpolinsar.invert.auto.single_baseline import PAIR_AUTO
+from mbpolinsar.invert.auto.method import PAIR_AUTO
 from mbpolinsar.invert.pair import PAIR_METHODS
 from mbpolinsar.invert.status import Status
 from tests.invert.pair.stands import (

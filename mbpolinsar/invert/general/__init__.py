@@ -1,1 +1,0 @@
-"""Any covariance model, by automatic differentiation."""

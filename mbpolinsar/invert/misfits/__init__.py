@@ -1,0 +1,1 @@
+"""Measures of the distance between data and a prediction. None of them knows a model."""

@@ -1,1 +1,0 @@
-"""Fits of oriented volumes, to stacks and to sweeps."""

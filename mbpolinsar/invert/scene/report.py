@@ -1,0 +1,137 @@
+"""What a result says of its calibration: every prior and assumption, and any warnings."""
+
+from dataclasses import replace
+
+import numpy as np
+
+from mbpolinsar.invert import constants
+from mbpolinsar.invert.auto.posing import PairTask
+from mbpolinsar.invert.method import Findings, Tile, Variable
+from mbpolinsar.invert.scene.calibration import Calibrated
+from mbpolinsar.invert.scene.model import SceneModel
+from mbpolinsar.invert.scene.phases import UNSETTLED, PhaseErrors
+from mbpolinsar.invert.scene.temporal import LONG_GAP
+from mbpolinsar.invert.scene.topography import slope_warnings
+from mbpolinsar.invert.task import Task
+from mbpolinsar.models import TwoLayer
+from mbpolinsar.models.conversion import terms_of
+from mbpolinsar.recipe import Recipe
+from mbpolinsar.signal.whitening import track_pairs
+
+_CROWN_LEVEL = 0.75  # of the height; where the volume's coherence between passes is reported
+_NOTABLE_COHERENCE = 0.97
+
+
+def findings(found: Calibrated, task: Task, recipe: Recipe, errors: PhaseErrors | None) -> Findings:
+    """The account of a calibration, whose sample `task` holds."""
+    scene, tile = found.scene, task.tile
+    if errors is not None and "ground_height" in task.names and tile.has_data().any():
+        scene = replace(scene, terrain_error=errors.hidden_terrain(np.nanmedian(tile.cells.kz, 1)))
+    notes = {"range_shift": scene.shift.describe(), "priors": _describe_priors(scene, task)}
+    resolution, pedestal = (np.array(value, "f4") for value in scene.shift[:2])
+    variables = {
+        "shift_resolution": Variable(resolution, "m", "slant resolution of the spectral shift"),
+        "shift_pedestal": Variable(pedestal, "1", "pedestal of the range spectrum's weighting"),
+    }
+    if scene.temporal is not None:
+        kept = _between_passes(scene, tile.cells.tracks)
+        notes["pass_decorrelation"] = _describe_passes(*kept)
+        for layer, values in zip(("ground", "volume"), kept, strict=True):
+            description = f"coherence of the {layer} between passes"
+            variables[f"pass_coherence_{layer}"] = Variable(values, "1", description)
+    if left_out := _not_applied(scene, task):
+        notes["not_applied"] = "; ".join(left_out)
+    warnings = list(slope_warnings(tile, found.rise))
+    if not found.settled:
+        warnings.append(UNSETTLED)
+    if np.isfinite(found.misfits).any() and scene.dispersion > constants.POOR_DISPERSION:
+        warnings.append(
+            f"the model misses the data by {scene.dispersion:.0f} times what speckle explains. "
+            "Check the sign of kz, the phase calibration and --looks."
+        )
+    unmodelled = isinstance(task, PairTask) and not (recipe.decorrelation or recipe.model)
+    if unmodelled and spans_hours(tile, recipe):
+        warnings.append(
+            "hours or more lie between the two tracks, and one baseline cannot tell their "
+            "decorrelation from height. Expect heights that are too large, or add a track."
+        )
+    return Findings(scene, errors, notes, tuple(warnings), variables)
+
+
+def spans_hours(tile: Tile, recipe: Recipe) -> bool:
+    """Whether hours or more lie between the tracks that a single baseline may use."""
+    if tile.times is None:
+        return False
+    times = tile.times[list(recipe.pair)] if isinstance(recipe.pair, tuple) else tile.times
+    return bool(np.ptp(times) > LONG_GAP)
+
+
+def _not_applied(scene: SceneModel, task: Task) -> list[str]:
+    """What of `auto` these tracks or this model do not get, and why."""
+    parts, model = [], task.model
+    if task.tile.cells.tracks == 2:
+        parts.append("phase screens and decorrelation between tracks, which need three tracks")
+    elif scene.temporal is None:
+        parts.append(
+            "phase screens and decorrelation between tracks, which are estimated with a forest: "
+            "the model has no `height` and `ground_height`"
+        )
+    elif not isinstance(model, TwoLayer):
+        parts.append("the cross-polar channel's own noise, which only two free layers take")
+        if terms_of(model) is None:
+            parts.append(
+                "the volume's own decorrelation and the ground's roughness, for which the model "
+                "has no place; it gets the losses that all layers share"
+            )
+    if "ground_height" not in model.parameters():
+        parts.append("slope from the fitted terrain: the model has no `ground_height`")
+    if "height" not in model.parameters():
+        parts.append("the test for bare ground: the model has no `height`")
+    return parts
+
+
+def _between_passes(scene: SceneModel, tracks: int) -> np.ndarray:
+    """The ground's and the volume's coherence from track to track."""
+    assert scene.temporal is not None
+    matrices, (first, second) = np.ones((2, tracks, tracks), "f4"), track_pairs(tracks)
+    both, volume, top = scene.temporal.per_pair()
+    coherences = np.exp([-both, -both - volume - _CROWN_LEVEL * top])
+    matrices[:, first, second] = matrices[:, second, first] = coherences
+    return matrices
+
+
+def _describe_passes(ground: np.ndarray, volume: np.ndarray) -> str:
+    others = ~np.eye(len(ground), dtype=bool)
+    means = np.stack([matrix.mean(1, where=others) for matrix in (ground, volume)], 1)
+    if means.min() > _NOTABLE_COHERENCE:
+        return "no track is notably less coherent than the others"
+    listed = ", ".join(f"{track}: {g:.2f}/{v:.2f}" for track, (g, v) in enumerate(means))
+    return f"mean coherence of ground/volume with the other tracks, by track: {listed}"
+
+
+def _describe_priors(scene: SceneModel, task: Task) -> str:
+    if isinstance(task, PairTask):
+        return (
+            "Student's t, for the terrain of the neighbours; no noise, phase error or temporal "
+            "decorrelation beyond the model's, which one baseline cannot tell from the forest"
+        )
+    spreads = ", ".join(f"{n} {s.centre:.3g} +/- {s.scale:.2g}" for n, s in scene.spreads.items())
+    parts = [f"Student's t, from the neighbours or else from the scene ({spreads or 'none'})"]
+    if scene.temporal is None:
+        return parts[0]
+    layers = task.guide or task.model
+    parts += [
+        "the scene's own means are drawn towards "
+        + ", ".join(
+            f"{name} {centre:g} +/- {scale:g}"
+            for name, (centre, scale) in constants.EXPECTED.items()
+            if name in scene.spreads
+        ),
+        f"ground roughness {scene.roughness**0.5:.2f} m",
+        f"{'calibrated with the ' if task.guide else ''}profile {type(layers.volume).__name__}",
+    ]
+    if task.guide is None and task.tile.cells.channels == 1:
+        parts.append("with one channel, a visible ground is preferred to a faint one")
+    elif task.guide is None and task.has_noise:
+        parts.append(f"noise of the last channel {scene.cross_noise:.1f} times the others'")
+    return "; ".join(parts)

@@ -1,0 +1,381 @@
+"""The two-layer model by least squares (`two-layer`) and by its likelihood (`likelihood`).
+
+Least squares is Alonso-Gonzalez and Papathanassiou's eq. 25. It also starts the likelihood.
+"""
+
+from dataclasses import replace
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Float, Int8
+
+from mbpolinsar.errors import InputError
+from mbpolinsar.invert import constants
+from mbpolinsar.invert.bare_ground import BareGround, bare_point, fit_bare_ground, may_be_bare
+from mbpolinsar.invert.bounds import Search
+from mbpolinsar.invert.cell_fit import CellFit
+from mbpolinsar.invert.estimate import (
+    Fit,
+    Flag,
+    Given,
+    PerCell,
+    Posterior,
+    Problem,
+    Starts,
+    conclude,
+    estimate,
+    linearised,
+    minima,
+    status_flags,
+)
+from mbpolinsar.invert.method import Cells
+from mbpolinsar.invert.misfits.canonical import (
+    Canonical,
+    Layers,
+    Predicted,
+    canonical,
+    channel_rows,
+    matrix_of,
+)
+from mbpolinsar.invert.misfits.least_squares import LeastSquares, searched_pairs
+from mbpolinsar.invert.misfits.wishart import Wishart, channel_coherences
+from mbpolinsar.invert.prior import Prior
+from mbpolinsar.invert.separation import restored_layers
+from mbpolinsar.invert.starts import TERRAIN_STEP, Table, best_starts, candidates, terrain_nodes
+from mbpolinsar.invert.status import Status
+from mbpolinsar.models import Geometry, TwoLayer
+from mbpolinsar.models.decorrelation import KnownLosses
+from mbpolinsar.numerics.batches import constant, lanes_of, map_cells, namespace
+from mbpolinsar.numerics.compiling import compiled
+from mbpolinsar.numerics.split import Split, select
+from mbpolinsar.signal.whitening import pair_kz, track_pairs, tracks_of
+from mbpolinsar.solve.levenberg import Point, Solution
+from mbpolinsar.solve.starts import Grid, pick
+
+_THINNEST = 0.02  # m; at zero height the volume has no effect, and the solver would stay there
+_RIVAL_START, _RIVAL_MINIMUM = 1.3, 1.15  # times the best cost, within which one is followed up
+_TRUNK_SPACE = 1.0  # crown depths below a solution at which a fainter ground is sought
+_TELLING_PRIOR = 1.0  # rad on the longest baseline; a wider prior on the terrain is no start
+# Of the log-likelihood. They leave a parameter 0.02 and 0.08 standard deviations from the minimum.
+_TOLERANCE, _TOLERANCE_IN_SCENE = 0.003, 0.03
+_ROUGH: Any = {"relative_tolerance": 1e-3, "max_steps": 25}  # eq. 25's minimum as a start
+_PATIENCE = 12  # steps; in a scene, a start that still trails by then seldom wins
+_EXACT_TRACKS = 7  # beyond these the tolerance grows, as the cost's rounding errors do
+
+
+class TwoLayers(NamedTuple):
+    """A `TwoLayer` on every pair of tracks, with the `losses` of the scene: a `Forward`."""
+
+    search: Search[TwoLayer]
+    kz: Float[Array, "pair cell"]
+    geometry: Geometry
+    losses: Float[Array, "4 pair cell"] | None = None
+
+    @property
+    def unknowns(self) -> int:
+        return len(self.search.names)
+
+    def predict(self, x: Point) -> Predicted:
+        return linearised(lambda x: self._layers(self.search.at(x)), x)
+
+    def tabulate(self, table: Table) -> Layers:
+        """The layers (candidate, pair, cell) of every candidate, on terrain of height zero."""
+        values = {name: column[:, None] for name, column in table.items()}
+        layers = self._layers(self.search.at().replace(**values, ground_height=0.0))
+        ground, separation = (part.reshape(-1, *self.kz.shape) for part in layers[:2])
+        return Layers(ground, separation, layers.noise.reshape(-1, self.kz.shape[1]))
+
+    def _layers(self, model: TwoLayer) -> Layers:
+        if self.losses is not None:
+            known = KnownLosses(*self.losses)
+            model = replace(model, decorrelation=(*model.decorrelation, known))
+        tracks = tuple(own[:, None] for own in track_pairs(tracks_of(len(self.kz))))
+        ground, volume = map(Split.of, model.layer_coherences(self.kz, self.geometry, tracks))
+        return Layers(ground, volume - ground, jnp.zeros_like(self.kz[0]) + model.noise_share())
+
+
+def assumes_pure_volume(tracks: int, free: tuple[str, ...]) -> bool:
+    """One baseline fixes a line of coherences, and so the terrain and one more parameter only."""
+    return tracks == 2 and len(set(free) - {"ground_height"}) > 1
+
+
+class _Posed(NamedTuple):
+    """Cells in the form that the fits read, and their problem of least squares."""
+
+    cells: Cells
+    status: Int8[Array, " cell"]
+    data: Canonical
+    model: TwoLayers
+    misfit: LeastSquares
+
+    def problem(self, model: TwoLayers) -> Problem:
+        search, xp = model.search, namespace(model)
+        thinnest = xp.clip(xp.full_like(search.lower, _THINNEST), search.lower, search.upper)
+        lower = xp.where(search.rows(["height"]), thinnest, search.lower)
+        return Problem(model, self.misfit, lower, search.upper)
+
+
+def _once(cells: Cells) -> int:
+    """The lanes of a kernel that runs once for each cell."""
+    return lanes_of(cells.tracks, unknowns=3)
+
+
+def _pose(given: Given) -> _Posed:
+    xp, search, status = namespace(given), given.search, given.cells.input_status()
+    cells = given.cells.with_stand_ins(status == Status.GOOD)
+    if cells.channels == 1 and cells.tracks == 2 and "ground_height" in search.names:
+        raise InputError(
+            "One channel and one baseline cannot tell terrain from canopy: "
+            "add a known `ground_height` to the stack."
+        )
+    data = map_cells(canonical, cells.covariance, size=_once(cells), tracks=cells.tracks)
+    kz, rows = pair_kz(cells.kz), channel_rows(len(data.identity))
+    least = xp.zeros_like(data.identity[rows])
+    if assumes_pure_volume(cells.tracks, search.names):
+        channels = data.pairs.re[rows, 0] + 1j * data.pairs.im[rows, 0]
+        elevation = xp.angle(channels * channels.sum(0).conj()) * kz[0]
+        highest = xp.where(data.identity[rows] > 0.5, elevation, -np.inf).argmax(0)
+        least += np.arange(len(least))[:, None] == highest
+    on_diagonal = np.eye(len(least), dtype=bool)[..., None]
+    least = xp.where(on_diagonal, least, np.nan).reshape(data.identity.shape)
+    model = TwoLayers(search, kz, cells.geometry, given.scene and given.scene.losses)
+    misfit = LeastSquares(data.pairs, data.identity, data.white_noise, least, cells.looks)
+    return _Posed(cells, status, data, model, misfit)
+
+
+def _search(per_cell: tuple[TwoLayers, LeastSquares, Table, tuple]) -> Grid:
+    model, misfit, table, nodes = per_cell
+    layers = compiled(TwoLayers.tabulate)(model, table)
+    return compiled(LeastSquares.search_terrain)(misfit, layers, model.kz, nodes)
+
+
+def _least_squares(
+    posed: _Posed, model: TwoLayers, guess: Point | None, where: Flag, **options: float
+) -> tuple[Solution, BareGround]:
+    """Eq. 25's minima from a search, or else from a `guess`; and the best surface."""
+    xp, search, problem = namespace(posed), model.search, posed.problem(model)
+    kz = model.kz[searched_pairs(len(model.kz))]
+    table, longest = candidates(search), xp.abs(kz).max(0)
+    guided = xp.zeros_like(where) if guess is None else xp.isfinite(guess[0])
+    inputs = constant((model, posed.misfit, table, terrain_nodes(search, longest)))
+    size = problem.lanes
+    grid = map_cells(_search, inputs, where=where & ~guided, size=size, staged=True)
+    starts, costs = best_starts(search, table, grid, longest)
+    # A rival is followed up if it could still win once the grid's coarseness is allowed for.
+    coarseness = posed.cells.channels * ((kz / longest * TERRAIN_STEP) ** 2).sum(0) / 8
+    starts = xp.where(costs <= _RIVAL_START * costs[0] + coarseness, starts, np.nan)
+    thinnest = table.get("height", grid.level[:1]).argmin(0)
+    terrain = xp.take_along_axis(grid.level, thinnest[None], 0)[0]
+    if guess is not None:
+        starts = xp.where(guided, _alone(guess, starts), starts)
+        terrain = xp.where(guided, search.named(guess)["ground_height"], terrain)
+    found = minima(problem, xp.where(where, starts, np.nan), **options)
+    best = pick(found, found.cost.argmin(0))
+    x = constant(xp.where(xp.isfinite(best.cost), best.x, search.point()))
+    terrain = constant(xp.where(xp.isfinite(terrain), terrain, 0.0))
+    heights = xp.stack(
+        [search.named(x)["ground_height"], terrain, *search.range_of("ground_height")]
+    )
+    surface = problem.evaluate(fit_bare_ground, x, model.kz, heights, best.cost, where=where)
+    return found, surface._replace(explains=surface.explains & where & may_be_bare(search))
+
+
+def _alone(start: Point, like: Starts) -> Starts:
+    """`start` as the first of as many starts as `like` has, the others NaN."""
+    first = np.arange(like.shape[1])[:, None] == 0
+    return namespace(start).where(first, start[:, None], np.nan)
+
+
+def _separate(per_cell: tuple[Split, Float[Array, "component cell"]]) -> tuple[Array, Array]:
+    return restored_layers(matrix_of(per_cell[1]), per_cell[0])
+
+
+def _describe(posed: _Posed, posterior: Posterior, surface: BareGround, bare: Flag) -> CellFit:
+    """The values, layers, residual and status of a canopy's `posterior`, or else of `surface`."""
+    xp, search = namespace(posed), posed.model.search
+    x, std = posterior.x[: len(search.names)], posterior.std[: len(search.names)]
+    known = posterior.speckle.details.get("projection")
+    volume, cost, poor = known or posed.problem(posed.model).evaluate(LeastSquares.project, x)
+    flat = bare_point(search, surface.terrain, surface.spreads(posed.cells.kz, posed.cells.looks))
+    x, std, cost, poor = select(bare, (*flat, surface.cost, surface.poor), (x, std, cost, poor))
+    posterior = posterior._replace(
+        converged=posterior.converged | bare, ambiguous=posterior.ambiguous & ~bare
+    )
+    residual = xp.sqrt(2 * cost / (len(volume) * len(posed.model.kz)) + 1e-30)
+    fit = conclude(search, x, std, residual, posed.status, status_flags(posterior, poor))
+    t_ground, t_volume = map_cells(_separate, (posed.data.restoring, xp.where(bare, 0.0, volume)))
+    return fit._replace(t_ground=t_ground, t_volume=t_volume)
+
+
+def fit_two_layer(given: Given) -> Fit:
+    """Eq. 25 in every cell, for `fit_cells`."""
+    posed = _pose(given)
+    found, surface = _least_squares(posed, posed.model, given.guess, posed.status == Status.GOOD)
+    problem = posed.problem(posed.model)
+    posterior = estimate(problem, found)
+    fit = _describe(posed, posterior, surface, surface.explains)
+    costs = select(surface.explains, surface.cost, posterior.cost)
+    return Fit(fit, posterior._replace(cost=costs), 1.0 * ~surface.explains, problem)
+
+
+def fit_likelihood(given: Given) -> Fit:
+    """The maximum of the posterior in every cell, for `fit_cells`."""
+    xp, search, posed = namespace(given), given.search, _pose(given)
+    posed, problem = _likelihood(posed, given)
+    count, usable = len(search.names), posed.status == Status.GOOD
+    guided = xp.zeros_like(usable) if given.guess is None else xp.isfinite(given.guess[0])
+    rough, surface = _least_squares(
+        posed, _for_start(posed.model, given), None, usable & ~guided, **_ROUGH
+    )
+    starts = xp.where(usable, _starts(*constant((posed, rough, given, problem.prior))), np.nan)
+
+    # A surface is a canopy held at no power, of whose priors only that of the noise holds.
+    noise = np.isin(np.arange(len(starts)), np.flatnonzero(search.rows(_noise(search))))[:, None]
+    is_share = (np.arange(len(starts)) >= count)[:, None]
+    on_surface: Any = problem._replace(
+        lower=problem.lower * ~is_share,
+        upper=problem.upper * ~is_share,
+        prior=problem.prior._replace(weight=problem.prior.weight * noise),  # type: ignore[union-attr]
+    )
+    level = search.point(search.named(starts[:, 0]) | {"ground_height": surface.terrain})
+    level = _alone(xp.concatenate([level, xp.zeros_like(starts[count:, 0])]), starts)
+
+    def choose(bare: Flag) -> Problem:
+        return Problem(*problem[:2], *select(bare, on_surface[2:], problem[2:]))
+
+    bare, scale = surface.explains, max(posed.cells.tracks / _EXACT_TRACKS, 1)
+    if given.scene is None:
+        starts = xp.where(bare, level, starts)
+        found = minima(choose(bare), starts, absolute_tolerance=_TOLERANCE * scale)
+    else:
+        # Where all other losses are known, the likelihood can check the test for bare ground.
+        options = {"absolute_tolerance": _TOLERANCE_IN_SCENE * scale, "patience": _PATIENCE}
+        found = minima(problem, starts, **options)
+        flat = minima(on_surface, xp.where(bare, level, np.nan), **options)
+        bare = bare & ~_is_canopy(pick(found, found.cost.argmin(0)), flat.cost[0], problem)
+        found = select(bare, flat, found)
+    problem = choose(bare)
+    posterior = estimate(problem, found)
+    power = _volume_power(posterior.x, problem.misfit)
+    if given.scene is not None:
+        bare = bare | ((power < constants.EMPTY_LAYER) & may_be_bare(search) & ~guided)
+    looks, deviance = posed.cells.looks, posterior.speckle.details["deviance"]
+    criterion = xp.where(bare, np.nan, 2 * looks * deviance + len(starts) * xp.log(looks))
+    fit = _describe(posed, posterior, surface, bare)._replace(information_criterion=criterion)
+    return Fit(fit, posterior, xp.where(bare, 0.0, power), problem)
+
+
+def _noise(search: Search[TwoLayer]) -> list[str]:
+    """The free parameter that is the thermal noise, if there is one."""
+    return ["noise"] * ("noise" in search.names and search.shared.value.is_noise("noise"))
+
+
+def _likelihood(posed: _Posed, given: Given) -> tuple[_Posed, Problem]:
+    """The cells with the scene's noise in the last polarisation, and their likelihood."""
+    xp, (cells, _, data, model, squares) = namespace(posed), posed
+    channels, search, scene = squares.channels(), model.search, given.scene
+    inputs = cells.covariance, data.weights, channels.identity
+    pairs, determinant = map_cells(channel_coherences, inputs, size=_once(cells))
+    power = data.weights.power()
+    last = channels.white_noise * power[-1] / (power.sum(0) + 1e-30)
+    weight, pull = cells.looks, xp.zeros_like(cells.looks)
+    if scene is not None:
+        excess = np.eye(len(last), dtype=last.dtype)[..., None] * last * (scene.cross_noise - 1)
+        noise = squares.white_noise + excess.reshape(squares.white_noise.shape)
+        squares, last = squares._replace(white_noise=noise), last * scene.cross_noise
+        weight = weight / scene.dispersion
+        pull = pull + constants.VISIBLE_GROUND[0] * (cells.channels == 1)
+    noise = squares.channels().white_noise
+    misfit = Wishart(pairs, determinant, channels.identity, noise, last, cells.looks, weight, pull)
+    lower = xp.concatenate([search.lower, channels.least_volume])
+    upper = xp.concatenate([search.upper, xp.ones_like(last)])
+    prior = Prior.stacked(given.priors, search.names, lower)
+    return posed._replace(misfit=squares), Problem(model, misfit, lower, upper, prior)
+
+
+def _for_start(model: TwoLayers, given: Given) -> TwoLayers:
+    """The model for least squares, with the decorrelation held that it barely senses.
+
+    Noise stays free: a channel under its floor would else spoil the fit, and pass for bare ground.
+    The forest floor's roughness goes, or a smooth field would fail the test for bare ground.
+    """
+    xp, search, held = namespace(model), model.search, {}
+    terms = {name for term in search.shared.value.decorrelation for name in term.parameters()}
+    for name in terms & set(search.names) - {*_noise(search)}:
+        prior, own = given.priors.get(name), search.named()[name]
+        held[name] = own if prior is None else xp.where(prior.weight > 0, prior.centre, own)
+    losses = model.losses
+    if losses is not None:
+        losses = xp.concatenate([losses[:3], xp.ones_like(losses[3:])])
+    return model._replace(
+        search=search.holding(held) if len(held) < len(search.names) else search, losses=losses
+    )
+
+
+def _starts(posed: _Posed, rough: Solution, given: Given, prior: Prior) -> Starts:
+    """The guess or eq. 25's best minimum, and three that differ from it, with their shares.
+
+    They are: the same top over other terrain, what the priors expect, and a close rival. The other
+    terrain is the prior's or, without a narrow one, a lower one: over weak ground, least squares
+    mistakes the base of the crowns for the ground.
+    """
+    xp, search = namespace(posed), given.search
+    names, longest = search.names, xp.abs(posed.model.kz).max(0)
+    centre, weight = prior.centre[: len(names)], prior.weight[: len(names)]
+    best = pick(rough, rough.cost.argmin(0))
+    values = dict(zip(names, xp.where(xp.isfinite(best.cost), best.x, np.nan), strict=True))
+    for name in _noise(search):
+        # Least squares barely senses weak noise. The model's value is meant for a channel of mean
+        # power, and could swamp a weak one.
+        weakest = xp.maximum(posed.misfit.channels().white_noise.max(0), 1.0)
+        values[name] = xp.maximum(values[name], search.named()[name] / weakest)
+    own = search.point(values)
+    if given.guess is not None:
+        own = xp.where(xp.isnan(given.guess), own, given.guess.clip(search.lower, search.upper))
+    values, levels = dict(zip(names, own, strict=True)), search.rows(["height", "ground_height"])
+
+    def if_apart(x: Point, phase: float) -> Point:
+        distance = xp.where(levels, xp.abs(x - own), 0.0).max(0)
+        return xp.where(distance * longest > phase, x, np.nan)
+
+    other = own * np.nan
+    if "ground_height" in names:
+        row, height = names.index("ground_height"), search.named(own)["height"]
+        telling = weight[row] > (longest / _TELLING_PRIOR) ** 2
+        drop = xp.where(telling, own[row] - centre[row], _TRUNK_SPACE * height)
+        lowered = {"ground_height": own[row] - drop, "height": xp.maximum(height + drop, 1.0)}
+        if "crown_fraction" in values:
+            lowered["crown_fraction"] = values["crown_fraction"] * height / lowered["height"]
+        other = xp.where(xp.abs(drop) * longest > 0.4, search.point(values | lowered), np.nan)
+    expected = xp.where(weight > 0, centre, own).clip(search.lower, search.upper)
+    apart = xp.where(levels[:, None], xp.abs(rough.x - own[:, None]), 0.0).max(0) * longest > 1
+    close = apart & (rough.cost < _RIVAL_MINIMUM * best.cost + 1e-8)
+    rival = pick(rough.x, xp.where(close, rough.cost, np.inf).argmin(0))
+    squares, rows = posed.problem(posed.model), channel_rows(len(posed.misfit.identity))
+
+    def with_shares(x: Point) -> Point:
+        volume = squares.evaluate(LeastSquares.project, x, where=xp.isfinite(x[0])).volume
+        return xp.concatenate([x, volume[rows].clip(0.02, 0.98)])
+
+    points = own, other, if_apart(expected, 0.8), xp.where(close.any(0), rival, np.nan)
+    if xp is np:
+        return np.stack([with_shares(x) for x in points], 1)
+    return jax.lax.map(with_shares, jnp.stack(points)).swapaxes(0, 1)
+
+
+def _is_canopy(best: Solution, surface_cost: PerCell, problem: Problem) -> Flag:
+    """Whether a minimum beats the surface, and is deep and strong enough to be no field."""
+    volume = problem.model.search.at(best.x).volume
+    return (
+        (best.cost + constants.CANOPY_SIGNIFICANCE / 2 < surface_cost)
+        & (_volume_power(best.x, problem.misfit) > constants.CANOPY_POWER)
+        & (volume.height - volume.base() > constants.CANOPY_DEPTH)
+    )
+
+
+def _volume_power(x: Point, misfit: Any) -> PerCell:
+    """The volume's share of the power; a channel is as strong as noise is weak in it."""
+    strength = misfit.identity / (misfit.white_noise + 1e-6)
+    return (x[-len(strength) :] * strength).sum(0) / strength.sum(0)

@@ -1,1 +1,0 @@
-"""The hand-tuned kernels of the two-layer model."""
