@@ -181,6 +181,8 @@ class Sampler(NamedTuple):
     read: Callable[[tuple[int, int], tuple[int, int, int, int]], Tile]
     shift: Any
     phase_errors: Any = None
+    tracks: int = 0
+    channels: int = 0
 
 
 class Findings(NamedTuple):

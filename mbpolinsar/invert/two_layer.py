@@ -170,7 +170,6 @@ def _least_squares(
     terrain = xp.take_along_axis(grid.level, thinnest[None], 0)[0]
     if guess is not None:
         starts = xp.where(guided, _alone(guess, starts), starts)
-        terrain = xp.where(guided, search.named(guess)["ground_height"], terrain)
     found = minima(problem, xp.where(where, starts, np.nan), **options)
     best = pick(found, found.cost.argmin(0))
     x = constant(xp.where(xp.isfinite(best.cost), best.x, search.point()))
@@ -178,6 +177,7 @@ def _least_squares(
     heights = xp.stack(
         [search.named(x)["ground_height"], terrain, *search.range_of("ground_height")]
     )
+    where = where & ~guided  # a guess is a clear canopy
     surface = problem.evaluate(fit_bare_ground, x, model.kz, heights, best.cost, where=where)
     return found, surface._replace(explains=surface.explains & where & may_be_bare(search))
 
@@ -212,7 +212,10 @@ def _describe(posed: _Posed, posterior: Posterior, surface: BareGround, bare: Fl
 def fit_two_layer(given: Given) -> Fit:
     """Eq. 25 in every cell, for `fit_cells`."""
     posed = _pose(given)
-    found, surface = _least_squares(posed, posed.model, given.guess, posed.status == Status.GOOD)
+    usable, tolerance = posed.status == Status.GOOD, 2 * _TOLERANCE / posed.misfit.freedom
+    found, surface = _least_squares(
+        posed, posed.model, given.guess, usable, relative_tolerance=min(tolerance, 1e-4)
+    )
     problem = posed.problem(posed.model)
     posterior = estimate(problem, found)
     fit = _describe(posed, posterior, surface, surface.explains)

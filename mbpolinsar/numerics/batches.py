@@ -116,14 +116,19 @@ def batch_size(numbers: int, accelerator: bool = False) -> int:
     return size * (_ACCELERATOR_BATCHES if accelerator else 1)
 
 
+def _taking(cells: Int[np.ndarray, " cell"]) -> Callable[[np.ndarray], np.ndarray]:
+    """The quickest way to these cells of an array; a view if they are adjacent."""
+    if len(cells) and (np.diff(cells) == 1).all():
+        return lambda array: array[..., cells[0] : cells[-1] + 1]
+    return lambda array: array.take(cells, -1) if array.flags.c_contiguous else array[..., cells]
+
+
 def _padded(per_cell: PyTree, cells: Int[np.ndarray, " cell"], size: int) -> PyTree:
     """These cells of arrays on the host, filled up to `size` with NaN, or zero for integers."""
-    whole = len(cells) == size and (np.diff(cells) == 1).all()
+    take = _taking(cells)
 
     def cut(array: np.ndarray) -> np.ndarray:
-        if whole:
-            return array[..., cells[0] : cells[-1] + 1]
-        taken = array.take(cells, -1) if array.flags.c_contiguous else array[..., cells]
+        taken = take(array)
         if len(cells) == size:
             return taken
         blank = np.nan if array.dtype.kind in "fc" else 0
@@ -153,7 +158,10 @@ class Packed:
 
     def take(self, cells: Int[np.ndarray, " cell"] | None = None) -> PyTree:
         """These cells; by default all, as views that follow `put`."""
-        arrays = {t: a if cells is None else a.take(cells, -1) for t, a in self._arrays.items()}
+        arrays = self._arrays
+        if cells is not None:
+            take = _taking(cells)
+            arrays = {dtype: np.ascontiguousarray(take(array)) for dtype, array in arrays.items()}
         leaves = list(self._leaves)
         for index, (dtype, rows, shape) in self._places.items():
             leaves[index] = arrays[dtype][rows].reshape(*shape, arrays[dtype].shape[-1])

@@ -42,9 +42,10 @@ def calibrated(scene: Scene, method: Method, given: tuple[str, ...]) -> tuple[Sc
         RangeShift(note="by the model's own term") if _range_term(scene) else measured_shift(scene)
     )
     tiler = scene.tiler
-    found = method.survey(
-        Sampler(tiler.grid.image, scene.lattice, shift, tiler.phase_errors), scene.recipe
+    sampler = Sampler(
+        tiler.grid.image, scene.lattice, shift, tiler.phase_errors, tiler.tracks, len(tiler.pol)
     )
+    found = method.survey(sampler, scene.recipe)
     errors = tiler.phase_errors if found.phase_errors is None else found.phase_errors
     scene = replace(scene, tiler=replace(tiler, scene_model=found.facts, phase_errors=errors))
     return scene, found._replace(warnings=given + warned(found.warnings))

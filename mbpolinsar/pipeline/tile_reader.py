@@ -12,7 +12,7 @@ from jaxtyping import Bool, Float
 
 from mbpolinsar.invert.method import Cells, Tile
 from mbpolinsar.models.geometry import STEEPEST_SIGHT, slope_from_terrain
-from mbpolinsar.numerics.compiling import compiled
+from mbpolinsar.numerics.compiling import compiled, on_accelerator
 from mbpolinsar.pipeline.grid import Box, Grid, at_centre, middle
 from mbpolinsar.pipeline.spacing import RangeSpacing, plausible_heights, window_rise
 from mbpolinsar.signal import covariance
@@ -21,6 +21,10 @@ from mbpolinsar.stack.lazy import IMAGE
 
 # The stack's variables, cut to `TileReader.footprint`.
 Piece = Mapping[str, xr.Variable]
+# Covariances, which of the `Grid.samples` are valid, and the SLCs if asked for.
+_Average = tuple[covariance.Averaged, Bool[np.ndarray, "azimuth range"], np.ndarray | None]
+
+_BAND_VALUES = 21 * 2**15  # of all tracks and channels
 
 
 @dataclass(frozen=True)
@@ -78,7 +82,7 @@ class TileReader:
 
     def tile(self, piece: Piece, cells: Box) -> Tile:
         """The tile of `cells`, less the scene's phase errors. All is NaN where `looks` is 0."""
-        averaged, valid, slc = self._average(piece, cells)
+        averaged, valid, slc = self._average_in_bands(piece, cells)
         dtype, count, shape = averaged.weight.dtype, averaged.weight.size, averaged.weight.shape
         matrices: Any = np.asarray(averaged.covariance)
         usable = self.grid.cores(valid)
@@ -161,11 +165,26 @@ class TileReader:
         tile = self._completed(Tile(cells, shape, self.pol, (0, 0), maps, slc, spacing), *dem)
         return tile if self.lattice == (1, 1) else replace(tile, nodes=tile)
 
-    def _average(
-        self, piece: Piece, cells: Box
-    ) -> tuple[covariance.Averaged, Bool[np.ndarray, "azimuth range"], np.ndarray | None]:
-        """The covariances, which of the `Grid.samples` are valid, and the SLCs if asked for."""
-        reach, samples = self.reach(cells), self.grid.samples(cells)
+    def _average_in_bands(self, piece: Piece, cells: Box) -> _Average:
+        """On a CPU, the fresh memory for a whole tile's products would cost more than they do."""
+        grid, samples, step = self.grid, self.grid.samples(cells), self.grid.step[0]
+        lines = _BAND_VALUES // (samples.columns * self.tracks * len(self.pol))
+        rows, most = len(grid.inside(cells)), max(lines, 4 * grid.window[0]) // grid.pitch[0]
+        if rows <= most or most < 1 or self.margin is not None or on_accelerator():
+            return self._average(piece, cells, cells)
+        height, whole = -(-rows // -(-rows // most)), None
+        valid = np.zeros(samples.shape, bool)
+        for first in np.minimum(range(0, rows, height), rows - height).tolist():
+            band = Box(cells.top + first * step, cells.left, (height - 1) * step + 1, cells.columns)
+            part, valid[grid.samples(band).within(samples)], _ = self._average(piece, cells, band)
+            whole = whole or [np.empty((*a.shape[:-2], rows, a.shape[-1]), a.dtype) for a in part]
+            for joined, own in zip(whole, part, strict=True):
+                joined[..., first : first + height, :] = own
+        return covariance.Averaged(*whole), valid, None  # type: ignore[misc]
+
+    def _average(self, piece: Piece, cells: Box, band: Box) -> _Average:
+        """A `band` of the `cells` that `piece` covers."""
+        reach, samples = self.reach(band), self.grid.samples(band)
         mask = self._spread(piece.get("mask", xr.Variable((), True)), cells, reach, False)
         kernel: Callable[..., covariance.Averaged]
         crop, slc = (..., *samples.within(reach)), None
@@ -187,7 +206,7 @@ class TileReader:
             )
             kernel = covariance.average_covariance
         valid = np.asarray(weight) > 0
-        wanted = self.grid.inside(cells) & self.grid.cores(valid).any((-2, -1))
+        wanted = self.grid.inside(band) & self.grid.cores(valid).any((-2, -1))
         averaged = compiled(kernel, ("window", "stride"))(
             values, weight, wanted, window=self.grid.window, stride=self.grid.pitch
         )

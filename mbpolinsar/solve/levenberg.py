@@ -84,6 +84,7 @@ def minimise(
     relative_tolerance: float = 1e-5,
     absolute_tolerance: float = 0.0,
     patience: int | None = None,
+    unchecked: float = 1.0,
     lanes: int | None = None,
 ) -> Solution:
     """Minimise `objective(x, data)` for every cell and start, within finite bounds.
@@ -94,6 +95,8 @@ def minimise(
     Finished problems leave the batch, so no cell waits for, or is affected by, another.
     The result carries no derivatives; `implicit_solution` adds them.
     After `patience` steps, a start is given up if it trails its cell's best by 200 tolerances.
+    A last step that promises up to `unchecked` tolerances is taken without evaluating it, if the
+    steps are shrinking by that factor. Its cost is the predicted one.
 
     With `lanes`, and outside any jit, vmap or grad, the host runs the loop and calls the objective
     on that many cells at a time. That suits an objective which calls compiled kernels.
@@ -118,7 +121,7 @@ def minimise(
         zero.astype(np.int32),
     )
     state = _State(untried, x.copy(), zero, zero + 1e-2, xp.isfinite(x).all(0))
-    limits: Any = np.array([max_steps, relative_tolerance, absolute_tolerance], x.dtype)
+    limits: Any = np.array([max_steps, relative_tolerance, absolute_tolerance, unchecked], x.dtype)
     step = compiled(_step) if on_host else _step
 
     def advance(state: _State, problem: tuple[PyTree, Point, Point]) -> _State:
@@ -182,15 +185,25 @@ def _loop_on_device(advance: _Advance, wanted: _Wanted, state: _State, problem: 
 
 
 def _step(
-    state: _State, tried: Quadratic, lower: Point, upper: Point, limits: Float[Array, " 3"]
+    state: _State, tried: Quadratic, lower: Point, upper: Point, limits: Float[Array, " 4"]
 ) -> _State:
-    """Judge a trial and propose the next. `limits` are `max_steps` and the two tolerances."""
+    """Judge a trial and propose the next. `limits`: `max_steps`, the tolerances and `unchecked`."""
     best, damping = materialise(_judge(state, tried))
     trial, predicted, promise = _propose(best, damping, lower, upper)
     moved = (jnp.abs(trial - best.x) > 2 * jnp.finfo(trial.dtype).eps * (upper - lower)).any(0)
     solvable = jnp.isfinite(best.cost)
-    flat = promise <= limits[1] * jnp.abs(best.cost) + limits[2]
-    best = best._replace(converged=solvable & jnp.isfinite(promise) & (flat | ~moved))
+    tolerance = limits[1] * jnp.abs(best.cost) + limits[2]
+    # The step after this one would gain about promise^2 / gained.
+    gained = state.best.cost - best.cost
+    shrinking = jnp.where(gained > state.predicted / 2, state.predicted / promise, 0.0)
+    last = (promise <= tolerance * jnp.minimum(shrinking, limits[3])) & (limits[3] > 1)
+    last &= predicted > promise / 2
+    flat = last | (promise <= tolerance)
+    best = best._replace(
+        x=jnp.where(last, trial, best.x),
+        cost=jnp.where(last, best.cost - predicted, best.cost),
+        converged=solvable & jnp.isfinite(promise) & (flat | ~moved),
+    )
     running = solvable & ~best.converged & (best.steps < limits[0])
     return _State(best, trial, predicted, damping, running)
 

@@ -138,6 +138,11 @@ def _first_pass(task: Task, scene: SceneModel, cells: Int[np.ndarray, " cell"]) 
     )
 
 
+def _nodes_apart(recipe: Recipe) -> tuple[int, int]:
+    """Dense nodes are taken from a whole halo rather than read again; sublooks need one too."""
+    return (1, 1) if recipe.sublooks or max(node_steps(recipe)) <= 2 else node_steps(recipe)
+
+
 AUTO = Method(
     "the most accurate fit for the stack: `likelihood` helped by the scene and the neighbours",
     _run,
@@ -145,8 +150,7 @@ AUTO = Method(
     sublook_margin,
     reads=FOREST_KEYS,
     survey=calibrate,
-    # Sublooks need the samples under every cell of the halo.
-    lattice=lambda recipe: (1, 1) if recipe.sublooks else node_steps(recipe),
+    lattice=_nodes_apart,
 )
 # The same method, with the further settings that one baseline has.
 PAIR_AUTO = replace(AUTO, reads=(*PAIR_KEYS, *FOREST_KEYS, "median"))

@@ -33,9 +33,10 @@ def calibrate(sampler: Sampler, recipe: Recipe) -> Findings:
     Phases and decorrelation are estimated with two layers, from three tracks or more. Any other
     model is then fitted once, for the priors of its own parameters.
     """
-    cells = sampler.read(recipe.stride, (0, 0, 1, 1)).cells
-    single = uses_one_baseline(recipe, cells.tracks)
-    most = sampling.BLOCK_CELLS if single else sampling.most_cells(len(cells.covariance))
+    single = uses_one_baseline(recipe, sampler.tracks)
+    most = (
+        sampling.BLOCK_CELLS if single else sampling.most_cells(sampler.tracks * sampler.channels)
+    )
     stride = sampling.sample_stride(sampler.image, recipe, most)
     tiles = sampling.sample_blocks(sampler, stride, most)
     coarse = recipe.model_copy(update={"stride": stride, "sublooks": None})
