@@ -189,12 +189,17 @@ def _errors(
     misfit: Misfit, predicted: PyTree, x: Point, prior: Prior | None, best: Quadratic, span: Point
 ) -> tuple[Speckle, Matrix, Point]:
     speckle = misfit.speckle(predicted, x, best)
-    known: Any = 0.0 if prior is None else identity_like(best.curvature) * prior.at(x)[2]
-    if speckle.information is not None:
-        covariance = by_curvature = parameter_covariance(speckle.information + known, span)
-    else:
-        by_curvature = parameter_covariance(best.curvature, span)
-        covariance = parameter_covariance(best.curvature, span, speckle.scatter + known)
+    known: Any = 0.0
+    excess: Any = 0.0
+    if prior is not None:
+        # `Prior.at` bounds the curvature from above. On average, Student's t has (f + 1) / (f + 3)
+        # of that bound, and so has the variance of its gradient.
+        known = identity_like(best.curvature) * prior.at(x)[2]
+        excess = known * 2 / (prior.freedom + 3)
+    curvature = best.curvature if speckle.information is None else speckle.information + known
+    scatter = None if speckle.scatter is None else speckle.scatter + known - excess
+    by_curvature = parameter_covariance(curvature, span)
+    covariance = parameter_covariance(curvature - excess, span, scatter)
     return speckle, covariance, jnp.sqrt(jnp.maximum(diagonal(by_curvature), 0.0))
 
 
