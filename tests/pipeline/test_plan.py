@@ -8,6 +8,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from mbpolinsar.errors import InputError
+from mbpolinsar.invert.registry import METHODS
 from mbpolinsar.numerics.batches import batch_size
 from mbpolinsar.pipeline import fit
 from mbpolinsar.pipeline.execution import devices, job
@@ -16,6 +17,7 @@ from mbpolinsar.pipeline.execution.plan import DEFAULT_MEMORY, Workload, parse_m
 from mbpolinsar.pipeline.execution.run import Resources
 from mbpolinsar.pipeline.grid import Grid
 from mbpolinsar.pipeline.tile_reader import TileReader
+from mbpolinsar.recipe import Recipe
 from tests.pipeline.helpers import PROBE, SETTINGS, noise_stack
 
 GIB = 2**30
@@ -83,10 +85,11 @@ def plan_for(monkeypatch, gpus, load, tile=None, **resources):
     return Resources.of(**resources).plan(load, tile)[0]
 
 
-@pytest.mark.parametrize("lattice", [(1, 1), (5, 5)])
+@pytest.mark.parametrize("method", ["likelihood", "auto"])
 @pytest.mark.parametrize(("stride", "gpus", "memory"), [(1, 1, None), (5, 1, None), (5, 4, "8GiB")])
-def test_tiles_fill_the_calls_of_a_gpu(monkeypatch, stride, gpus, memory, lattice):
-    load = workload((20000, 8000), stride=stride, lattice=lattice)
+def test_tiles_fill_the_calls_of_a_gpu(monkeypatch, stride, gpus, memory, method):
+    recipe, method = Recipe(window=(11, 11), stride=(stride, stride)), METHODS[method]
+    load = workload((20000, 8000), method.halo(recipe)[0], stride, method.lattice(recipe))
     tile, workers = plan_for(monkeypatch, [*map(Gpu, range(gpus))], load, memory=memory)
     cells = np.prod(tile)
     assert cells / (np.ceil(cells / CALL) * CALL) > 0.85

@@ -80,7 +80,7 @@ class Workload:
         work = kept + (_NODE_WORK if has_nodes else _HALO_WORK) * (cells - kept)
         if accelerator:  # the padding of a last call takes as long as cells would
             call = batch_size(self._size**2, accelerator)
-            work += -kept % call + (kept - cells) % call if has_nodes else -cells % call
+            work += -kept % call + has_nodes * ((kept - cells) % call)
         return work + _SAMPLE_WORK * samples + _TILE_WORK
 
     def memory(
