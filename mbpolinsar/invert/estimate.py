@@ -32,7 +32,6 @@ Flag = Bool[Any, " cell"]
 Starts = Float[Any, "unknown start cell"]
 
 _RIVAL = 2.0  # another minimum within this log-likelihood makes a cell ambiguous
-_UNCHECKED = 10.0  # tolerances; Fisher scoring leaves under a tenth of what its step promises
 _POOLED_BATCHES = 8  # a CPU pools this many, so that few calls are left with a handful of cells
 
 
@@ -133,7 +132,7 @@ def objective(x: Point, problem: Problem) -> Quadratic:
 
 def minima(problem: Problem, starts: Starts, **options: Any) -> Solution:
     """Where each start leads. One that is NaN is skipped, and has an infinite cost."""
-    options = {"unchecked": _UNCHECKED} | problem.misfit.solver(problem.model.unknowns) | options
+    options = problem.misfit.solver(problem.model.unknowns) | options
     return minimise(objective, problem, starts, problem.lower, problem.upper, **options)
 
 

@@ -60,7 +60,8 @@ _TRUNK_SPACE = 1.0  # crown depths below a solution at which a fainter ground is
 _TELLING_PRIOR = 1.0  # rad on the longest baseline; a wider prior on the terrain is no start
 # Of the log-likelihood. They leave a parameter 0.02 and 0.08 standard deviations from the minimum.
 _TOLERANCE, _TOLERANCE_IN_SCENE = 0.003, 0.03
-_ROUGH: Any = {"relative_tolerance": 1e-3, "max_steps": 25}  # eq. 25's minimum as a start
+_ROUGH: Any = {"relative_tolerance": 1e-3, "max_steps": 25, "unchecked": 10.0}  # for a start
+_UNCHECKED = 10.0  # tolerances; a step leaves under a tenth of what it promises
 _PATIENCE = 12  # steps; in a scene, a start that still trails by then seldom wins
 _EXACT_TRACKS = 7  # beyond these the tolerance grows, as the cost's rounding errors do
 
@@ -212,10 +213,14 @@ def _describe(posed: _Posed, posterior: Posterior, surface: BareGround, bare: Fl
 def fit_two_layer(given: Given) -> Fit:
     """Eq. 25 in every cell, for `fit_cells`."""
     posed = _pose(given)
-    usable, tolerance = posed.status == Status.GOOD, 2 * _TOLERANCE / posed.misfit.freedom
-    found, surface = _least_squares(
-        posed, posed.model, given.guess, usable, relative_tolerance=min(tolerance, 1e-4)
-    )
+    options = {}
+    if given.guess is not None:  # windows that overlap are many, and need no more precision
+        options = {
+            "relative_tolerance": 2 * _TOLERANCE / posed.misfit.freedom,
+            "unchecked": _UNCHECKED,
+        }
+    usable = posed.status == Status.GOOD
+    found, surface = _least_squares(posed, posed.model, given.guess, usable, **options)
     problem = posed.problem(posed.model)
     posterior = estimate(problem, found)
     fit = _describe(posed, posterior, surface, surface.explains)
@@ -254,7 +259,8 @@ def fit_likelihood(given: Given) -> Fit:
         found = minima(choose(bare), starts, absolute_tolerance=_TOLERANCE * scale)
     else:
         # Where all other losses are known, the likelihood can check the test for bare ground.
-        options = {"absolute_tolerance": _TOLERANCE_IN_SCENE * scale, "patience": _PATIENCE}
+        options = {"patience": _PATIENCE, "unchecked": _UNCHECKED}
+        options["absolute_tolerance"] = _TOLERANCE_IN_SCENE * scale
         found = minima(problem, starts, **options)
         flat = minima(on_surface, xp.where(bare, level, np.nan), **options)
         bare = bare & ~_is_canopy(pick(found, found.cost.argmin(0)), flat.cost[0], problem)
