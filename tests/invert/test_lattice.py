@@ -39,6 +39,7 @@ def test_two_layer_finds_what_a_search_in_every_cell_finds(stack):
         assert np.mean(apart < 0.1 * searched.std[name]) > 0.99
 
 
+@pytest.mark.slow
 def test_auto_finds_what_it_finds_without_guesses(stack, monkeypatch):
     shares, guess = [], Lattice.guess
 

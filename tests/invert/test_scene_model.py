@@ -224,6 +224,7 @@ def test_heights_that_the_data_do_not_constrain_are_not_good():
     assert (result.status == Status.GOOD).mean() < 0.05
 
 
+@pytest.mark.slow
 def test_fit_repeats_the_warnings_of_info(cli, tmp_path):
     mbpolinsar.io.write_dataset(stack_of(stand(), -FOUR), tmp_path / "stack.nc")
     flags = "--method", "two-layer", "--window", 10, "--stride", 10

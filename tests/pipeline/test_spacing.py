@@ -56,6 +56,7 @@ def test_two_layer_uses_the_slope_unless_kz_holds_it(hillside):
     assert height(in_metres(hillside).assign_attrs(kz_includes_slope=1)) == height(hillside)
 
 
+@pytest.mark.slow
 def test_a_range_term_takes_the_stacks_resolution_and_invents_none():
     truth = TwoLayer(decorrelation=(RangeDecorrelation(8.0),)).replace(height=20.0)
     stack = simulate(truth, FOUR[::3], INCIDENCE, (30, 40))

@@ -80,6 +80,7 @@ def test_optima_of_equation_17_and_their_bias(sign):
     np.testing.assert_allclose(np.angle(overlap), 0, atol=1e-4)
 
 
+@pytest.mark.slow
 def test_equation_19_and_the_region_s_boundary():
     optima = jax.vmap(signal.equal_mechanism_optima)(PAIRS)
     for pair, found in zip(PAIRS, optima.coherence, strict=True):

@@ -164,6 +164,7 @@ def test_the_loop_on_the_host_finds_what_the_loop_on_the_device_finds():
 
 
 @pytest.mark.parametrize("lanes", [None, 48])
+@pytest.mark.slow
 def test_only_a_start_that_trails_is_given_up(lanes):
     data = waves(0)[1].astype("f4")
     starts = np.stack([START, START * [[1], [1], [2.9]]], 1).astype("f4")

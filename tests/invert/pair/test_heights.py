@@ -53,6 +53,7 @@ def test_canopy_depth_under_vmap():
         pair.invert_volume(volume, 2.0, KZ, INCIDENCE, OffsetCanopy())
 
 
+@pytest.mark.slow
 def test_x_band_height_against_assumed_extinction():
     kz, incidence = KZ / 0.1282 * 2 * np.pi / 250, np.radians(30)
     volume = 0.92 * volume_coherence(18, 1.6, kz, incidence) * np.exp(-1j)
