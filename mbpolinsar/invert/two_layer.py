@@ -83,10 +83,17 @@ class TwoLayers(NamedTuple):
 
     def tabulate(self, table: Table) -> Layers:
         """The layers (candidate, pair, cell) of every candidate, on terrain of height zero."""
-        values = {name: column[:, None] for name, column in table.items()}
-        layers = self._layers(self.search.at().replace(**values, ground_height=0.0))
-        ground, separation = (part.reshape(-1, *self.kz.shape) for part in layers[:2])
-        return Layers(ground, separation, layers.noise.reshape(-1, self.kz.shape[1]))
+
+        def layers(values: dict[str, PerCell]) -> Layers:
+            return self._layers(self.search.at().replace(**values, ground_height=0.0))
+
+        # Ground and noise seldom differ between candidates, and then have one row. The volumes take
+        # turns, since the quadrature of all would not stay in the cache.
+        ground, separation, noise = layers({name: row[:, None] for name, row in table.items()})
+        if table:
+            separation = jax.lax.map(lambda values: layers(values).separation, table)
+        ground, separation = (part.reshape(-1, *self.kz.shape) for part in (ground, separation))
+        return Layers(ground, separation, noise.reshape(-1, self.kz.shape[1]))
 
     def _layers(self, model: TwoLayer) -> Layers:
         if self.losses is not None:

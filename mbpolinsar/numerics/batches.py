@@ -105,7 +105,7 @@ def lanes_of(rows: int, unknowns: int = 6) -> int:
 
     More would spread the cost of the call, but take as long when few cells are left.
     """
-    lighter = max(6 / unknowns, 1) ** 1.5
+    lighter = max(6 / unknowns, 1) ** 0.5
     return _FEW_LANES * (min(round(7 * (7 / rows) ** 2 * lighter), 21) | 1)
 
 
