@@ -100,8 +100,8 @@ def fit_alone(kz: np.ndarray, count: int, model: TwoLayer) -> dict[str, float]:
     }
 
 
-def whole_command(side: int, stride: int, methods: tuple[str, ...]) -> dict[str, float]:
-    """Cells per second from NetCDF stack to NetCDF result, with a 10x10 window, all forest.
+def whole_command(side: int, stride: int, method: str) -> dict[str, float]:
+    """From NetCDF stack to NetCDF result, with a 10x10 window, all forest.
 
     The time is that of the tiles: compiling, the checks and the calibration come before them.
     """
@@ -109,45 +109,40 @@ def whole_command(side: int, stride: int, methods: tuple[str, ...]) -> dict[str,
     truth = TwoLayer().replace(
         height=8 + 27 * down, ground_height=5 * np.sin(6 * across), extinction=0.05 + 0.45 * across
     )
-    rates = {}
+    seconds = []
     with tempfile.TemporaryDirectory() as folder:
         stack, output = Path(folder, "stack.nc"), Path(folder, "result.nc")
         write_dataset(simulate(truth, TRAUNSTEIN_KZ, INCIDENCE, (side, side)), stack)
-        for method in methods:
-            seconds = []
-            for _ in range(3):
-                marks: list[float] = []
-                with mbpolinsar.fit(
-                    stack,
-                    {"method": method, "window": 10, "stride": stride},
-                    output=output,
-                    overwrite=True,
-                    progress=lambda *_, marks=marks: marks.append(time.perf_counter()),
-                ):
-                    seconds.append(marks[-1] - marks[0])
-            rates[f"{method}, stride {stride}"] = round((side // stride) ** 2 / min(seconds))
-    return rates
+        for _ in range(3):
+            marks: list[float] = []
+            with mbpolinsar.fit(
+                stack,
+                {"method": method, "window": 10, "stride": stride},
+                output=output,
+                overwrite=True,
+                progress=lambda *_, marks=marks: marks.append(time.perf_counter()),
+            ):
+                seconds.append(marks[-1] - marks[0])
+    return {"cells_per_s": round((side // stride) ** 2 / min(seconds))}
 
 
 def run(quick: bool) -> dict[str, Any]:
-    count = (1 if quick else 4) * 8 * LANES
-    baseline, alone = plain(count), fit_alone(TRAUNSTEIN_KZ, count, TwoLayer())
-    commands = whole_command(128 if quick else 400, 1, ("two-layer", "auto"))
-    commands |= whole_command(320 if quick else 1200, 5, ("auto",))
-    figures = {
-        "cores": CORES,
-        "plain": baseline,
-        "two_layer_alone": alone,
-        "whole_command": commands,
-        "times_plain": {
-            name: round(rate / baseline["cells_per_s"], 1)
-            for name, rate in ({"two-layer alone": alone["cells_per_s"]} | commands).items()
-        },
+    """Each case lies between two timings of the plain fit, since a machine's speed drifts."""
+    count, side = (8 * LANES, 128) if quick else (32 * LANES, 400)
+    cases = {
+        "two-layer alone": partial(fit_alone, TRAUNSTEIN_KZ, count, TwoLayer()),
+        "profile by density": partial(fit_alone, TRAUNSTEIN_KZ, count, TwoLayer(ByDensity())),
+        "two-layer, stride 1": partial(whole_command, side, 1, "two-layer"),
+        "auto, stride 1": partial(whole_command, side, 1, "auto"),
+        "auto, stride 5": partial(whole_command, 3 * side, 5, "auto"),
     }
-    if quick:
-        return figures
-    by_density = fit_alone(TRAUNSTEIN_KZ, count, TwoLayer(ByDensity()))
-    return figures | {"profile_by_density": by_density}
+    figures: dict[str, Any] = {"cores": CORES, "plain": plain(count)}
+    before = figures["plain"]["cells_per_s"]
+    for name, measure in cases.items():
+        found, after = measure(), plain(4 * LANES)["cells_per_s"]
+        figures[name] = found | {"times_plain": round(2 * found["cells_per_s"] / (before + after))}
+        before = after
+    return figures
 
 
 if __name__ == "__main__":
