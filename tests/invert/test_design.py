@@ -7,6 +7,8 @@ from mbpolinsar.invert.design import cramer_rao
 from mbpolinsar.models import Geometry, ThermalNoise, TwoLayer
 from mbpolinsar.simulate import T_GROUND, T_VOLUME, simulate_covariance
 
+pytestmark = pytest.mark.slow
+
 KZ = np.array([0.0, 0.05, -0.09, 0.17])
 GEOMETRY = Geometry(0.7)
 FOREST = TwoLayer(decorrelation=[ThermalNoise(0.03)])

@@ -30,6 +30,8 @@ from mbpolinsar.simulate import Weather, simulate
 from tests.invert import reference
 from tests.invert.reference import FOUR, INCIDENCE, T_GROUND
 
+pytestmark = pytest.mark.slow
+
 SITE = forests.Campaign(forests.BROADLEAF, [24], 9, "L", FOUR, 42, cells=(24, 24))
 
 
@@ -76,7 +78,6 @@ def test_the_uncertainty_on_hills_covers_the_error(hills):
     assert found["coverage"] > 0.4
 
 
-@pytest.mark.slow
 def test_an_unknown_slope_draws_a_warning_that_the_result_keeps(hills):
     stack, truth = hills
     with pytest.warns(DataWarning, match="slope is unknown"):
@@ -136,7 +137,6 @@ def test_a_channel_under_its_noise_is_no_bare_ground(snr_db):
 
 
 @pytest.mark.filterwarnings("ignore::mbpolinsar.errors.DataWarning")
-@pytest.mark.slow
 def test_wind_days_and_screens_together(hills):
     weather = Weather([0.004, 0.004, 0.018, 0.004], 40, 150, np.radians(20), 120)
     stack, truth = flown(weather=weather, days=[0, 0.02, 5, 5.02])
@@ -152,7 +152,6 @@ def test_wind_days_and_screens_together(hills):
 
 
 @pytest.mark.filterwarnings("ignore:a flat-earth ramp")
-@pytest.mark.slow
 def test_screens_are_followed_along_a_strip_whatever_the_tiles(monkeypatch):
     monkeypatch.setattr(sampling, "_MOST_CELLS", 288)
     slc = stand((160, 4))
@@ -209,7 +208,6 @@ def test_a_screen_survives_a_curvature_that_rounding_left_negative():
     np.testing.assert_allclose(found.phases.T, np.tile(0.2 * basis[:, 0], (36, 1)), atol=1e-3)
 
 
-@pytest.mark.slow
 def test_one_channel_finds_the_ground_far_below_the_flattening_surface():
     stack, truth = flown(options=forests.HH)
     assert truth.ground_height.mean() < -12
@@ -224,7 +222,6 @@ def test_heights_that_the_data_do_not_constrain_are_not_good():
     assert (result.status == Status.GOOD).mean() < 0.05
 
 
-@pytest.mark.slow
 def test_fit_repeats_the_warnings_of_info(cli, tmp_path):
     mbpolinsar.io.write_dataset(stack_of(stand(), -FOUR), tmp_path / "stack.nc")
     flags = "--method", "two-layer", "--window", 10, "--stride", 10
@@ -242,7 +239,6 @@ class Ageing(Decorrelation):
         return 1.0, jnp.exp(-pair.days_apart() / self.lifetime) * 0.9**windy
 
 
-@pytest.mark.slow
 def test_a_term_sees_its_tracks_and_times():
     days, model = np.array([0, 1, 4, 2.0]), TwoLayer(decorrelation=(Ageing(),))
     timed = replace(model, times=tuple((86400 * days).tolist()))

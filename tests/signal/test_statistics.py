@@ -6,6 +6,8 @@ from scipy import special, stats
 from mbpolinsar import signal
 from tests.invert.pair.stands import circular
 
+pytestmark = pytest.mark.slow
+
 COHERENCE = np.array([0.0, 0.3, 0.7, 0.98])[:, None]
 LOOKS = np.array([2, 6, 40])
 

@@ -18,6 +18,8 @@ from tests.invert.pair.stands import (
     volume_coherence,
 )
 
+pytestmark = pytest.mark.slow
+
 FOREST = Forest()
 THREE_STAGE = PAIR_METHODS["three-stage"]
 BOTH = pytest.mark.parametrize("method", [THREE_STAGE, PAIR_AUTO], ids=["three-stage", "auto"])
@@ -132,7 +134,6 @@ def test_auto_calls_noisy_bare_ground_bare():
     assert np.median(np.abs(found["ground_height"] - FOREST.terrain)) < 0.1
 
 
-@pytest.mark.slow
 def test_auto_with_a_given_extinction_needs_no_pure_channel():
     forest = Forest(extinction=(0.3, 0.3))
     tile = forest.tile(t_ground=T_GROUND + np.diag([0, 0, 0.05]))
@@ -142,7 +143,6 @@ def test_auto_with_a_given_extinction_needs_no_pure_channel():
     assert rms(run(PAIR_AUTO, tile)["height"] - forest.height) > 1
 
 
-@pytest.mark.slow
 def test_auto_with_one_channel_and_known_terrain():
     terrain = FOREST.terrain + 300
     terrain[0, 0] = np.nan
@@ -152,7 +152,6 @@ def test_auto_with_one_channel_and_known_terrain():
     assert np.nanmax(np.abs(found["height"] - FOREST.height)) < 0.1
 
 
-@pytest.mark.slow
 def test_canopy_depth():
     forest = Forest(extinction=(0.2, 0.2), crown=0.5)
     found = run(PAIR_METHODS["canopy-depth"], forest.tile(), extinction=0.2)
@@ -169,7 +168,6 @@ def test_an_uncertain_terrain_model_widens_a_single_channel_s_deviation():
     assert 0.6 < coverage(found, "height", forest.height) < 0.76
 
 
-@pytest.mark.slow
 def test_closed_forms_and_their_deviations():
     forest = Forest(extinction=(0, 0))
     tile, exact = forest.tile(200), forest.tile()
