@@ -12,6 +12,7 @@ import mbpolinsar
 from benchmarks.accuracy import SCENES as REFERENCE_SCENES
 from benchmarks.forests import SCENES
 from mbpolinsar.errors import DataWarning
+from mbpolinsar.models import MultiLayer, OffsetCanopy, Stratum, Surface
 
 SHARED = REFERENCE_SCENES.parent
 
@@ -65,6 +66,10 @@ def measured(tracks: list[int]) -> dict[str, float]:
         "good": good.mean(),
         "good_but_implausible": (good & ((terrain > 8) | (result.height > 35))).mean(),
     }
+    miss = np.nan_to_num(result.height) - _load("measured/biosar-l-hh/lidar.nc").height.values
+    surveyed = np.isfinite(miss)
+    figures["rmse"] = np.sqrt(np.mean(miss[surveyed] ** 2))
+    figures["coverage"] = np.mean((abs(miss) <= result.height_uncertainty.values)[surveyed])
     return {name: round(float(value), 3) for name, value in figures.items()}
 
 
@@ -84,6 +89,8 @@ def run(quick: bool) -> dict[str, Any]:
     figures["lidar surveys"] = catalogue(scenes)
     stack, truth = scenes["hardwood-l"]
     figures["hardwood-l, HH alone"] = scores(stack.sel(pol=["HH"]), truth)[0]
+    strata = MultiLayer([Stratum("ground", Surface()), Stratum("volume", OffsetCanopy())])
+    figures["hardwood-l-repeat, MultiLayer"] = scores(*scenes["hardwood-l-repeat"], model=strata)[0]
     subsets = [0, 1, 2, 3, 4, 5], [0, 1, 2, 3], [0, 1, 3, 5], [0, 2, 4, 5]
     return figures | {f"BioSAR, tracks {tracks}": measured(tracks) for tracks in subsets}
 
