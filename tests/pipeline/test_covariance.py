@@ -1,3 +1,5 @@
+from dataclasses import replace
+
 import numpy as np
 import pytest
 import xarray as xr
@@ -5,7 +7,8 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 from mbpolinsar.errors import InputError
-from mbpolinsar.pipeline import multilook, open_scene
+from mbpolinsar.pipeline import multilook, open_scene, tile_reader
+from mbpolinsar.pipeline.grid import Box
 from mbpolinsar.stack import stack_from_arrays
 from tests.pipeline.helpers import PAULI, noise, noise_stack, reference_covariance, unfolded
 
@@ -131,3 +134,16 @@ def test_covariances_are_averaged_further_by_their_looks():
     expected, count = reference_covariance(slc, valid, (8, 6), (8, 6), PAULI)
     np.testing.assert_allclose(unfolded(tile), expected, atol=1e-5)
     np.testing.assert_allclose(tile.cells.looks, count.ravel())
+
+
+@pytest.mark.parametrize("step", [(1, 1), (3, 2)])
+def test_bands_give_the_same_tile_bit_for_bit(monkeypatch, step):
+    stack = noise_stack()
+    stack["slc"].values[..., 9:14, 3:11] = np.nan
+    scene = open_scene(stack, window=(3, 5), stride=(1, 2))
+    reader = replace(scene.tiler, grid=replace(scene.tiler.grid, step=step))
+    cells = Box(-3, 0, 37, 7)
+    whole = reader.tile(scene.piece(cells), cells)
+    monkeypatch.setattr(tile_reader, "_BAND_VALUES", 1)
+    assert whole.has_data().any() and not whole.has_data().all()
+    np.testing.assert_equal(reader.tile(scene.piece(cells), cells).cells, whole.cells)

@@ -76,6 +76,22 @@ def test_a_bad_cell_is_flagged_and_leaves_the_others_alone():
     np.testing.assert_array_equal(spoilt.x[:, 3:], clean.x[:, 3:])
 
 
+def test_an_unchecked_last_step_saves_evaluations_and_keeps_the_tolerance():
+    _, data = waves(0)
+    options = {"relative_tolerance": 1e-3, "lanes": CELLS}
+    checked, unchecked = (
+        minimise(
+            jax.jit(OBJECTIVE), np.float32(data), np.float32(START), *WIDE, **options, unchecked=u
+        )
+        for u in (1, 10)
+    )
+    assert unchecked.converged.all() and unchecked.steps.sum() < checked.steps.sum()
+    least = np.array([with_scipy(data[:, cell], *WIDE).cost for cell in range(CELLS)])
+    reached = (misfit(unchecked.x, data, np) ** 2).sum(0) / 2
+    np.testing.assert_allclose(reached, least, rtol=2e-3)
+    np.testing.assert_allclose(unchecked.cost, reached, rtol=5e-3)
+
+
 def test_running_out_of_steps_is_not_convergence():
     solution = jax.jit(lambda d: minimise(OBJECTIVE, d, jnp.asarray(START), *WIDE, max_steps=2))
     assert not solution(waves(0)[1]).converged.any()
