@@ -15,7 +15,6 @@ from mbpolinsar.invert.bounds import Search
 from mbpolinsar.invert.estimate import Flag, PerCell
 from mbpolinsar.invert.misfits.canonical import Predicted, channel_rows
 from mbpolinsar.invert.misfits.least_squares import LeastSquares, speckle_residual
-from mbpolinsar.numerics.batches import namespace
 from mbpolinsar.numerics.split import Split, phasor
 from mbpolinsar.numerics.sums import materialise, total
 from mbpolinsar.solve.levenberg import Point
@@ -49,16 +48,6 @@ class BareGround(NamedTuple):
 def may_be_bare(search: Search) -> Flag:
     """Whether a height of zero is allowed."""
     return (search.range_of("height")[0] <= 0) & ("height" in search.names)
-
-
-def bare_point(
-    search: Search, terrain: PerCell, spreads: tuple[PerCell, PerCell]
-) -> tuple[Point, Point]:
-    """The free parameters on bare ground, and their errors given those of height and terrain."""
-    known = dict(zip(("height", "ground_height"), spreads, strict=True))
-    unknown = zip(search.names, (search.upper - search.lower) / 12**0.5, strict=True)
-    std = namespace(search, spreads).stack([known.get(name, own) for name, own in unknown])
-    return search.point({"height": 0.0, "extinction": 0.0, "ground_height": terrain}), std
 
 
 def fit_bare_ground(

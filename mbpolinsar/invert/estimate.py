@@ -162,13 +162,16 @@ class Posterior(NamedTuple):
         return self._replace(curvature=none, covariance=none, speckle=speckle)
 
 
-def estimate(problem: Problem, found: Solution) -> Posterior:
-    """The posterior at the best of the `minima`, differentiable in all that `problem` holds."""
+def estimate(problem: Problem, found: Solution, refined: bool = True) -> Posterior:
+    """The posterior at the best of the `minima`, differentiable in all that `problem` holds.
+
+    Points that were not `refined` on this problem, but found in stages, keep their own derivatives.
+    """
     xp, search = namespace(problem, found), problem.model.search
     best = pick(found, xp.nan_to_num(found.cost, nan=np.inf).argmin(0))
     solved = xp.isfinite(best.cost)
     x = xp.where(solved, best.x, (problem.lower + problem.upper) / 2)
-    if is_traced(problem):
+    if refined and is_traced(problem):
         x = jax.lax.stop_gradient(x)
         bounds = (xp.where(solved, bound, x) for bound in (problem.lower, problem.upper))
         x = implicit_solution(objective, problem, x, *bounds)
@@ -202,42 +205,56 @@ def _errors(
     return speckle, covariance, jnp.sqrt(jnp.maximum(diagonal(by_curvature), 0.0))
 
 
-def at_range_limit(search: Search, x: Point) -> Flag:
-    """Whether a layer's height or the terrain ended on a bound, other than a height of zero.
+def status_flags(search: Search, posterior: Posterior, poor: Flag) -> dict[Status, Flag]:
+    """Where each status that any fit may have applies, given where its misfit is `poor`.
 
-    Other parameters do not count: zero extinction or noise is an ordinary answer.
+    A bound counts only for the terrain and a layer's height, and not at a height of zero: that,
+    like zero extinction or noise, is an ordinary answer.
     """
     heights = {name for name in search.names if name.endswith("height")} - {"ground_layer_height"}
-    x, lower, upper = x[: len(search.names)], search.lower, search.upper
+    x, lower, upper = posterior.x[: len(search.names)], search.lower, search.upper
     low = (x <= lower) & ((lower > 0) | search.rows(["ground_height"]))
-    return ((low | (x >= upper)) & (upper > lower) & search.rows(heights)).any(0)
+    return {
+        Status.NO_DATA: ~namespace(posterior).isfinite(posterior.cost),
+        Status.NOT_CONVERGED: ~posterior.converged,
+        Status.AT_BOUND: ((low | (x >= upper)) & (upper > lower) & search.rows(heights)).any(0),
+        Status.POOR_FIT: poor,
+        Status.AMBIGUOUS: posterior.ambiguous,
+    }
+
+
+class Bare(NamedTuple):
+    """`where` there is no canopy, the `terrain` there, and the errors of height and terrain (m)."""
+
+    where: Flag
+    terrain: PerCell
+    spreads: tuple[PerCell, PerCell]
 
 
 def conclude(
     search: Search,
-    x: Point,
-    std: Point,
+    posterior: Posterior,
     residual: PerCell,
+    poor: Flag,
     status: Int8[Array, " cell"],
-    flags: Mapping[Status, Flag],
+    bare: Bare | None = None,
 ) -> CellFit:
-    """Every parameter by name, and the input's `status` or else the first that `flags` set."""
+    """Every parameter by name, and the input's `status` or else the first of `status_flags`."""
+    xp, count = namespace(posterior), len(search.names)
+    x, std = posterior.x[:count], posterior.std[:count]
+    if bare is not None:
+        known = dict(zip(("height", "ground_height"), bare.spreads, strict=True))
+        unknown = zip(search.names, (search.upper - search.lower) / 12**0.5, strict=True)
+        level = search.point({"height": 0.0, "extinction": 0.0, "ground_height": bare.terrain})
+        x = xp.where(bare.where, level, x)
+        std = xp.where(bare.where, xp.stack([known.get(name, own) for name, own in unknown]), std)
+        settled = posterior.converged | bare.where, posterior.ambiguous & ~bare.where
+        posterior = posterior._replace(x=x, converged=settled[0], ambiguous=settled[1])
     values: dict[str, Any] = search.named(x)
-    spreads = dict.fromkeys(values, namespace(x).zeros_like(x[0]))
-    spreads |= dict(zip(search.names, std, strict=False))
-    flags = {**flags, Status.AT_BOUND: at_range_limit(search, x)}
-    status = first_status(dict(sorted(flags.items())), status)
-    return CellFit(values, spreads, None, None, residual, status)  # type: ignore[arg-type]
-
-
-def status_flags(posterior: Posterior, poor: Flag) -> dict[Status, Flag]:
-    """Where each status that any fit may have applies, given where its misfit is `poor`."""
-    return {
-        Status.NO_DATA: ~namespace(posterior).isfinite(posterior.cost),
-        Status.NOT_CONVERGED: ~posterior.converged,
-        Status.POOR_FIT: poor,
-        Status.AMBIGUOUS: posterior.ambiguous,
-    }
+    spreads = dict.fromkeys(values, xp.zeros_like(x[0])) | dict(zip(search.names, std, strict=True))
+    flags = status_flags(search, posterior, poor)
+    flags[Status.NO_DATA] |= ~xp.isfinite(x.sum(0) + residual)
+    return CellFit(values, spreads, None, None, residual, first_status(flags, status))  # type: ignore[arg-type]
 
 
 class Surroundings(NamedTuple):

@@ -9,9 +9,10 @@ import numpy as np
 from jaxtyping import Array, Bool, Float
 
 from mbpolinsar.errors import InputError, unknown_name
-from mbpolinsar.invert.bare_ground import bare_point, may_be_bare
+from mbpolinsar.invert.bare_ground import may_be_bare
 from mbpolinsar.invert.bounds import Constraints, Search, free_names, search_period
 from mbpolinsar.invert.estimate import (
+    Bare,
     Fit,
     Given,
     Problem,
@@ -20,11 +21,10 @@ from mbpolinsar.invert.estimate import (
     estimate,
     fit_cells,
     minima,
-    status_flags,
 )
 from mbpolinsar.invert.factors import Factors, Unknowns
 from mbpolinsar.invert.misfits.canonical import track_matrix
-from mbpolinsar.invert.misfits.dense import Dense, Predicted, Scalar, Slopes, scaled
+from mbpolinsar.invert.misfits.dense import Dense, Predicted, Scalar, Slopes, dense_lanes, scaled
 from mbpolinsar.invert.prior import Prior
 from mbpolinsar.invert.starts import Table, best_starts, candidates, terrain_nodes
 from mbpolinsar.invert.status import Status
@@ -39,12 +39,11 @@ from mbpolinsar.numerics.batches import (
     constant,
     each_cell,
     is_traced,
-    lanes_of,
     map_cells,
     namespace,
 )
 from mbpolinsar.numerics.matrices import fold, unfold
-from mbpolinsar.numerics.split import Split, select, stack
+from mbpolinsar.numerics.split import Split, stack
 from mbpolinsar.numerics.sums import materialise
 from mbpolinsar.solve.levenberg import Point
 from mbpolinsar.solve.starts import Grid, search_grid
@@ -208,12 +207,8 @@ def _unknowns(
 
 
 def _fit(given: Given, guide: Search[TwoLayer] | None, times: Shared, pol: tuple[str, ...]) -> Fit:
-    xp, search, scene, status = (
-        namespace(given),
-        given.search,
-        given.scene,
-        given.cells.input_status(),
-    )
+    xp, search, scene = namespace(given), given.search, given.scene
+    status = given.cells.input_status()
     usable, count = status == Status.GOOD, len(search.names)
     cells = given.cells.with_stand_ins(usable)
     elapsed = times.value
@@ -221,7 +216,7 @@ def _fit(given: Given, guide: Search[TwoLayer] | None, times: Shared, pol: tuple
         elapsed = xp.broadcast_to(xp.asarray(elapsed, cells.kz.dtype)[:, None], cells.kz.shape)
     acquisition = Acquisition(cells.kz, cells.geometry, elapsed, pol)
     model = Covariances(search, acquisition, scene and scene.losses, cells.looks, {})
-    lanes = lanes_of(3 * len(cells.covariance))
+    lanes = dense_lanes(len(cells.covariance))
     each = partial(map_cells, _each, size=lanes)
     equal_powers, hermitian = each((model,), function=inspect)
     if not is_traced(hermitian) and not hermitian[usable].all():
@@ -267,15 +262,12 @@ def _fit(given: Given, guide: Search[TwoLayer] | None, times: Shared, pol: tuple
     )
     problem = Problem(model, sample, lower, upper, Prior.stacked(given.priors, search.names, lower))
     posterior = estimate(problem, minima(problem, xp.where(usable, starts, np.nan)))
-    x, std, details = posterior.x[:count], posterior.std[:count], posterior.speckle.details
-    flags, power = status_flags(posterior, details["poor"]), xp.ones_like(weight)
+    details, power, bare = posterior.speckle.details, xp.ones_like(weight), None
     if guided is not None and scene is not None:
         power, values, spreads = guided.volume_power, *guided.cells[:2]
-        bare = (power == 0) & may_be_bare(search)
         errors = spreads["height"], spreads["ground_height"]
-        x, std = select(bare, bare_point(search, values["ground_height"], errors), (x, std))
-        flags |= {s: flags[s] & ~bare for s in (Status.NOT_CONVERGED, Status.AMBIGUOUS)}
-    fit = conclude(search, x, std, details["residual"], status, flags)
+        bare = Bare((power == 0) & may_be_bare(search), values["ground_height"], errors)
+    fit = conclude(search, posterior, details["residual"], details["poor"], status, bare)
     matrices = each((model, posterior.x), function=Covariances.matrices)
     freedom = count + sum(f.polarimetry.freedom(acquisition) for f in factors.values())
     penalty = (freedom + gains.sum(0)) * xp.log(cells.looks)

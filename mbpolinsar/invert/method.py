@@ -180,9 +180,9 @@ class Sampler(NamedTuple):
     image: tuple[int, int]
     read: Callable[[tuple[int, int], tuple[int, int, int, int]], Tile]
     shift: Any
-    phase_errors: Any = None
-    tracks: int = 0
-    channels: int = 0
+    phase_errors: Any
+    tracks: int
+    channels: int
 
 
 class Findings(NamedTuple):

@@ -25,7 +25,6 @@ from mbpolinsar.invert.estimate import (
     fit_cells,
     linearised,
     minima,
-    status_flags,
 )
 from mbpolinsar.invert.method import FOREST_KEYS, Cells, Estimate, Method, Tile
 from mbpolinsar.invert.misfits.channels import Channels, Observed, Predicted
@@ -240,8 +239,7 @@ def _fit(given: Given, pol: tuple[str, ...]) -> Fit:
     misfit = map_cells(_misfit, cells, size=size, pol=pol, parameters=model.unknowns)
     found = estimate_oriented(model, misfit, xp.ptp(cells.kz, 0), status == Status.GOOD, _GRID)
     details = found.speckle.details
-    flags = status_flags(found, details["poor"])
-    fit = conclude(search, found.x, found.std, details["residual"], status, flags)
+    fit = conclude(search, found, details["residual"], details["poor"], status)
     return Fit(fit, found, ones, None)
 
 

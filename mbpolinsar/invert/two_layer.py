@@ -13,10 +13,11 @@ from jaxtyping import Array, Float, Int8
 
 from mbpolinsar.errors import InputError
 from mbpolinsar.invert import constants
-from mbpolinsar.invert.bare_ground import BareGround, bare_point, fit_bare_ground, may_be_bare
+from mbpolinsar.invert.bare_ground import BareGround, fit_bare_ground, may_be_bare
 from mbpolinsar.invert.bounds import Search
 from mbpolinsar.invert.cell_fit import CellFit
 from mbpolinsar.invert.estimate import (
+    Bare,
     Fit,
     Flag,
     Given,
@@ -28,7 +29,6 @@ from mbpolinsar.invert.estimate import (
     estimate,
     linearised,
     minima,
-    status_flags,
 )
 from mbpolinsar.invert.method import Cells
 from mbpolinsar.invert.misfits.canonical import (
@@ -60,8 +60,8 @@ _TRUNK_SPACE = 1.0  # crown depths below a solution at which a fainter ground is
 _TELLING_PRIOR = 1.0  # rad on the longest baseline; a wider prior on the terrain is no start
 # Of the log-likelihood. They leave a parameter 0.02 and 0.08 standard deviations from the minimum.
 _TOLERANCE, _TOLERANCE_IN_SCENE = 0.003, 0.03
-_ROUGH: Any = {"relative_tolerance": 1e-3, "max_steps": 25, "unchecked": 10.0}  # for a start
 _UNCHECKED = 10.0  # tolerances; a step leaves under a tenth of what it promises
+_ROUGH: Any = {"relative_tolerance": 1e-3, "max_steps": 25, "unchecked": _UNCHECKED}  # for a start
 _PATIENCE = 12  # steps; in a scene, a start that still trails by then seldom wins
 _EXACT_TRACKS = 7  # beyond these the tolerance grows, as the cost's rounding errors do
 
@@ -203,16 +203,15 @@ def _separate(per_cell: tuple[Split, Float[Array, "component cell"]]) -> tuple[A
 def _describe(posed: _Posed, posterior: Posterior, surface: BareGround, bare: Flag) -> CellFit:
     """The values, layers, residual and status of a canopy's `posterior`, or else of `surface`."""
     xp, search = namespace(posed), posed.model.search
-    x, std = posterior.x[: len(search.names)], posterior.std[: len(search.names)]
     known = posterior.speckle.details.get("projection")
-    volume, cost, poor = known or posed.problem(posed.model).evaluate(LeastSquares.project, x)
-    flat = bare_point(search, surface.terrain, surface.spreads(posed.cells.kz, posed.cells.looks))
-    x, std, cost, poor = select(bare, (*flat, surface.cost, surface.poor), (x, std, cost, poor))
-    posterior = posterior._replace(
-        converged=posterior.converged | bare, ambiguous=posterior.ambiguous & ~bare
+    squares = posed.problem(posed.model)
+    volume, *misfit = known or squares.evaluate(
+        LeastSquares.project, posterior.x[: len(search.names)]
     )
+    cost, poor = select(bare, [surface.cost, surface.poor], misfit)
     residual = xp.sqrt(2 * cost / (len(volume) * len(posed.model.kz)) + 1e-30)
-    fit = conclude(search, x, std, residual, posed.status, status_flags(posterior, poor))
+    flat = Bare(bare, surface.terrain, surface.spreads(posed.cells.kz, posed.cells.looks))
+    fit = conclude(search, posterior, residual, poor, posed.status, flat)
     t_ground, t_volume = map_cells(_separate, (posed.data.restoring, xp.where(bare, 0.0, volume)))
     return fit._replace(t_ground=t_ground, t_volume=t_volume)
 

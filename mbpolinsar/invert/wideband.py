@@ -193,11 +193,7 @@ def _described(found: Posterior, model: Oriented) -> SweepFit:
     faint = [values[n] * (1 + values[n]) <= 3 * std[n] for n in map(ratio_name, model.pol)]
     soil_hidden = xp.stack(faint).all(0) & ("ground_height" in search.names)
     vague |= soil_hidden & (np.isin(list(rows), _LEVELS)[:, None] & weights.any(1))
-    margin = xp.minimum(found.x - search.lower, search.upper - found.x)
-    at_bound = (search.rows(_LEVELS) & (margin < 1e-4 * span)).any(0)
-    doubts = dict(
-        sorted({**status_flags(found, details["poor"]), Status.AT_BOUND: at_bound}.items())
-    )
+    doubts = status_flags(search, found, details["poor"])
     quality = found.speckle.dispersion, first_status(doubts), doubts
     undetermined = dict(zip(rows, vague, strict=True))
     return SweepFit(values, std, details["coherence"], *quality, undetermined, soil_hidden)

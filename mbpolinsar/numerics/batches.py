@@ -11,7 +11,6 @@ import numpy as np
 from jaxtyping import Array, Bool, Int, PyTree
 
 from mbpolinsar.numerics.compiling import compiled, on_accelerator
-from mbpolinsar.numerics.sums import materialise
 
 # Cells worked on together on a CPU. Their data stay in its cache, which rows a power of two apart
 # would not: they compete for the same few cache sets.
@@ -179,20 +178,6 @@ class Packed:
             )
             for dtype, own in self._parts.items()
         }
-
-
-def in_lanes(kernel: Callable[[PyTree], PyTree], per_cell: PyTree) -> PyTree:
-    """Inside a kernel: `kernel(per_cell)`, evaluated a few cells at a time where that helps."""
-    count, lanes = _shapes(per_cell)[0][-1], lanes_for(per_cell)
-    if on_accelerator() or count <= lanes or count % lanes:
-        return kernel(per_cell)
-
-    def run(first: Array) -> PyTree:
-        part = per_cell_map(lambda a: jax.lax.dynamic_slice_in_dim(a, first, lanes, -1), per_cell)
-        return kernel(materialise(part))
-
-    parts = jax.lax.map(run, jnp.arange(0, count, lanes))
-    return jax.tree.map(lambda a: jnp.moveaxis(a, 0, -2).reshape(*a.shape[1:-1], count), parts)
 
 
 def map_cells(

@@ -14,7 +14,7 @@ import numpy as np
 from jaxtyping import Array, ArrayLike, Complex, Float
 
 from mbpolinsar.errors import InputError, unknown_name
-from mbpolinsar.numerics.batches import in_lanes, map_cells
+from mbpolinsar.numerics.batches import lanes_of, map_cells
 from mbpolinsar.numerics.matrices import diagonal, fold, identity_like, invert_positive, unfold
 from mbpolinsar.numerics.split import Split, phasor
 from mbpolinsar.numerics.sums import materialise, total
@@ -120,10 +120,10 @@ def spectrum_of_cells(
     covariance, kz, loading, heights = (
         np.asarray(values, dtype) for values in (covariance, kz, loading, heights)
     )
-    capon = method == "capon"
-    if kz.ndim == 1:
-        return map_cells(_spectrum, (covariance, None, loading), heights, kz, capon=capon)
-    return map_cells(_spectrum, (covariance, kz, loading), heights, None, capon=capon)
+    own, common = (None, kz) if kz.ndim == 1 else (kz, None)
+    size = lanes_of(len(covariance), unknowns=1 if own is None else 6)
+    per_cell = covariance, own, loading
+    return map_cells(_spectrum, per_cell, heights, common, size=size, capon=method == "capon")
 
 
 def in_channel(
@@ -147,28 +147,23 @@ def _spectrum(
     per_cell: tuple, z: Float[Array, " z"], common_kz: Float[Array, " track"] | None, capon: bool
 ) -> Array:
     """A kernel. With `common_kz`, for one channel, a single matrix product steers all cells."""
-    if common_kz is not None:
+    covariance, kz, loading = per_cell
+    tracks = len(covariance if kz is None else kz)
+    matrix, amplitude = _equalised(covariance, tracks)
+    if capon:
+        inverse, _ = invert_positive(unfold(matrix + identity_like(matrix) * loading))
+        matrix = materialise(fold(inverse))
+    if len(amplitude) > 1:
+        steered = _steered(matrix, kz, z)
+        found = invert_positive(steered)[0] if capon else steered / tracks**2
+        return (found * (amplitude[:, None] * amplitude[None])[:, :, None]).complex()
+    if common_kz is None:
+        form = _steered(matrix, kz, z).re[0, 0]
+    else:
         turns = phasor((common_kz[None] - common_kz[:, None]) * z[:, None, None])
         table = materialise(fold(turns).reshape(len(z), -1))
-
-    def lanes(cells: tuple) -> Array:
-        covariance, kz, loading = cells
-        tracks = len(covariance if kz is None else kz)
-        matrix, amplitude = _equalised(covariance, tracks)
-        if capon:
-            inverse, _ = invert_positive(unfold(matrix + identity_like(matrix) * loading))
-            matrix = materialise(fold(inverse))
-        if len(amplitude) > 1:
-            steered = _steered(matrix, kz, z)
-            found = invert_positive(steered)[0] if capon else steered / tracks**2
-            return (found * (amplitude[:, None] * amplitude[None])[:, :, None]).complex()
-        if kz is None:
-            form = jnp.matmul(table, matrix.reshape(tracks**2, -1), precision="highest")
-        else:
-            form = _steered(matrix, kz, z).re[0, 0]
-        return (1 / form if capon else jnp.maximum(form, 0) / tracks**2) * amplitude**2
-
-    return in_lanes(lanes, per_cell)
+        form = jnp.matmul(table, matrix.reshape(tracks**2, -1), precision="highest")
+    return (1 / form if capon else jnp.maximum(form, 0) / tracks**2) * amplitude**2
 
 
 def _equalised(

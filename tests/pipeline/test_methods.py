@@ -108,7 +108,7 @@ def test_a_fit_is_one_program_that_lowers_for_cuda(monkeypatch, method, settings
 def test_the_published_pair_estimators_lower_for_cuda(monkeypatch, method):
     scene = open_scene(forest(), {"method": method, "window": 7, **NEEDS.get(method, {})})
     work = partial(PAIR_METHODS[method].run, scene.tile(), scene.recipe)
-    assert "observe_cells" in programs_on_an_accelerator(monkeypatch, work)
+    assert "observe" in programs_on_an_accelerator(monkeypatch, work)
 
 
 def test_the_covariances_lower_for_cuda_and_the_search_finds_library_calls(monkeypatch):

@@ -37,6 +37,11 @@ _TOLERANCE = 0.01  # of the log-likelihood, summed over all unknowns
 einsum = partial(jnp.einsum, precision="highest")
 
 
+def dense_lanes(size: int) -> int:
+    """The cells of one call, for covariances of `size` rows and their slopes."""
+    return lanes_of(3 * size)
+
+
 def scaled(covariance: Covariance, gains: Float[Array, " track"]) -> Covariance:
     """The covariance with each track's amplitude multiplied by its gain."""
     gains = jnp.repeat(gains, len(covariance) // len(gains))
@@ -72,7 +77,7 @@ class Dense(NamedTuple):
 
     def solver(self, unknowns: int) -> dict[str, Any]:
         tolerances = {"relative_tolerance": 0.0, "absolute_tolerance": _TOLERANCE}
-        return {"lanes": lanes_of(3 * len(self.covariance)), "max_steps": 100, **tolerances}
+        return {"lanes": dense_lanes(len(self.covariance)), "max_steps": 100, **tolerances}
 
     def score(self, predicted: Predicted, x: Point) -> Quadratic:
         def one(sample: Dense, covariance: Covariance, slopes: Slopes) -> tuple[Array, ...]:

@@ -60,7 +60,7 @@ class Line(NamedTuple):
             curvature + identity_like(curvature) * stiffness,
         )
 
-    def speckle(self, predicted: Predicted, x: Point, score: Quadratic | None = None) -> Speckle:
+    def speckle(self, predicted: Predicted, x: Point, score: Quadratic) -> Speckle:
         """The Fisher information with each point's own speckle, and no limit on the shares."""
         weights = Split(*(jax.lax.rsqrt(v * self.dispersion) for v in self._variances()))
         information = self._place(predicted, weights, self.purity[1], False).quadratic.curvature

@@ -8,9 +8,10 @@ import numpy as np
 from jaxtyping import Array, Float
 
 from mbpolinsar.invert import constants
-from mbpolinsar.invert.bare_ground import bare_point, may_be_bare
+from mbpolinsar.invert.bare_ground import may_be_bare
 from mbpolinsar.invert.bounds import Constraints, Search
 from mbpolinsar.invert.estimate import (
+    Bare,
     Fit,
     Given,
     PerCell,
@@ -18,13 +19,12 @@ from mbpolinsar.invert.estimate import (
     Starts,
     estimate,
     minima,
-    status_flags,
 )
 from mbpolinsar.invert.method import Cells
 from mbpolinsar.invert.misfits.line import CERTAIN, Line
 from mbpolinsar.invert.pair.canopy import LineEnds, Target
 from mbpolinsar.invert.pair.observed import ChannelChoice, Observed, observe
-from mbpolinsar.invert.pair.outcome import conclude_pair, poor_fit
+from mbpolinsar.invert.pair.outcome import conclude_pair
 from mbpolinsar.invert.pair.settings import canopy_constraints, free_canopy
 from mbpolinsar.invert.pair.terrain import (
     Terrain,
@@ -36,7 +36,6 @@ from mbpolinsar.invert.pair.terrain import (
 )
 from mbpolinsar.invert.prior import Prior
 from mbpolinsar.invert.separation import restored_layers
-from mbpolinsar.invert.status import Status
 from mbpolinsar.models import TwoLayer
 from mbpolinsar.numerics.batches import lanes_of, map_cells, namespace
 from mbpolinsar.numerics.split import Split, phasor, select
@@ -195,11 +194,9 @@ def fit_pair(
 
     bare = (seen["bare_cost"] < posterior.cost) & may_be_bare(search) & sees_ground
     details = posterior.speckle.details
-    flat = *bare_point(search, seen["level"], seen["bare_spreads"]), seen["bare_residual"]
-    x, std, residual = select(bare, flat, (posterior.x, posterior.std, details["residual"]))
-    flags = status_flags(posterior, map_cells(poor_fit, (observed, residual), size=lanes))
-    flags |= {s: flags[s] & ~bare for s in (Status.NOT_CONVERGED, Status.AMBIGUOUS)}
-    fit = conclude_pair(search, observed, terrain, x, std, residual, flags)
+    residual = xp.where(bare, seen["bare_residual"], details["residual"])
+    flat = Bare(bare, seen["level"], seen["bare_spreads"])
+    fit = conclude_pair(search, posterior, residual, observed, terrain, flat)
     ground, volume = details["ends"]
     ends = cells.covariance, ground, select(bare, ground, volume)
     t_ground, t_volume = map_cells(_layers, ends, size=lanes)

@@ -9,7 +9,7 @@ from jaxtyping import Array, Float, Int
 from mbpolinsar.errors import InputError
 from mbpolinsar.invert.method import Cells, Tile, Variable
 from mbpolinsar.invert.pair.observed import ChannelChoice
-from mbpolinsar.numerics.batches import in_lanes, map_cells
+from mbpolinsar.numerics.batches import lanes_of, map_cells
 from mbpolinsar.numerics.compiling import compiled
 from mbpolinsar.numerics.matrices import diagonal
 from mbpolinsar.numerics.split import Split
@@ -46,10 +46,6 @@ def _best_pair(cells: Cells) -> Int[Array, " cell"]:
     return jnp.where(usable, merit, -1.0).argmax(0)
 
 
-def _best_pairs(cells: Cells) -> Int[Array, " cell"]:
-    return in_lanes(_best_pair, cells)
-
-
 def two_tracks(cells: Cells, tracks: Int[np.ndarray, "2 cell"]) -> Cells:
     """The cells with only the two tracks given for each."""
     index = (tracks[:, None] * cells.channels + np.arange(cells.channels)[:, None]).reshape(
@@ -71,7 +67,8 @@ def choose_tracks(cells: Cells, pair: tuple[int, int] | str | None) -> Int[np.nd
     if isinstance(pair, tuple) or cells.tracks == 2:
         tracks = np.array(pair if isinstance(pair, tuple) else (0, 1))
         return np.broadcast_to(tracks[:, None], (2, len(cells.looks)))
-    return np.stack(track_pairs(cells.tracks))[:, map_cells(_best_pairs, cells)]
+    best = map_cells(_best_pair, cells, size=lanes_of(cells.tracks))
+    return np.stack(track_pairs(cells.tracks))[:, best]
 
 
 def _sublook_width(recipe: Recipe) -> float:

@@ -7,16 +7,14 @@ import numpy as np
 from jaxtyping import Array, Float
 
 from mbpolinsar.invert.bounds import Constraints, Search
-from mbpolinsar.invert.estimate import linearised
+from mbpolinsar.invert.estimate import Posterior, Problem, Starts, estimate, linearised, minima
+from mbpolinsar.invert.misfits.volume import Distance, Magnitude
 from mbpolinsar.invert.starts import candidates
 from mbpolinsar.models import Geometry, TwoLayer
-from mbpolinsar.numerics.split import Split, polynomial
+from mbpolinsar.numerics.split import Real, Split, polynomial
 from mbpolinsar.numerics.sums import materialise
-from mbpolinsar.solve import Quadratic, Solution, implicit_solution, minimise, sum_of_squares
-from mbpolinsar.solve.levenberg import Objective, Point
-from mbpolinsar.solve.starts import pick
+from mbpolinsar.solve.levenberg import Point
 
-_NEGLIGIBLE_MISFIT = 1e-12  # half a squared distance between coherences
 _MOST_CANDIDATES = 64
 
 
@@ -47,7 +45,10 @@ class LineEnds(NamedTuple):
 
 
 class Target(NamedTuple):
-    """A volume coherence, and the canopies to try on it, which stand on terrain of height zero."""
+    """A volume coherence, and the canopies to try on it, which stand on terrain of height zero.
+
+    It is a `Forward`.
+    """
 
     coherence: Split
     search: Search[TwoLayer]
@@ -73,6 +74,13 @@ class Target(NamedTuple):
     def modelled(self, x: Point) -> Split:
         return Split.of(self.model(x).coherence(self.kz, self.geometry, 0.0))
 
+    @property
+    def unknowns(self) -> int:
+        return len(self.search.names)
+
+    def predict(self, x: Point) -> tuple[Split, Split]:
+        return materialise(linearised(self.modelled, x))
+
     def nearest(self) -> dict[str, Array]:
         """The candidate that comes closest to `coherence`, which may have further leading axes."""
         table = candidates(self.search, _MOST_CANDIDATES)
@@ -85,45 +93,28 @@ class Target(NamedTuple):
         return {name: values[best, cell] for name, values in table.items()}
 
 
-def _distance(x: Point, target: Target) -> Quadratic:
-    volume, slopes = materialise(linearised(target.modelled, x))
-    gap = volume - target.coherence
-    return Quadratic(gap.power() / 2, slopes.dot(gap), slopes[:, None].dot(slopes[None]))
+def _matched(target: Target, misfit: Distance, starts: Starts) -> Posterior:
+    problem = Problem(target, misfit, target.search.lower, target.search.upper)
+    found = estimate(problem, minima(problem, starts))
+    return found._replace(x=jnp.where(jnp.isfinite(found.cost), found.x, jnp.nan))
 
 
-def _magnitude_gap(x: Point, target: Target) -> Float[Array, "1 cell"]:
-    """The sine of the difference of acos |gamma|, which grows in step with the height."""
-    modelled, measured = (
-        jnp.clip(value.power(), 1e-14, 1 - jnp.finfo(x.dtype).eps)
-        for value in (target.modelled(x), target.coherence)
-    )
-    return (jnp.sqrt(modelled * (1 - measured)) - jnp.sqrt(measured * (1 - modelled)))[None]
-
-
-def _solve(
-    objective: Objective, target: Target, starts: Float[Array, "parameter start cell"]
-) -> Solution:
-    bounds = target.search.lower, target.search.upper
-    found = minimise(objective, target, starts, *bounds, absolute_tolerance=_NEGLIGIBLE_MISFIT)
-    best = pick(found, jnp.where(found.cost[-1] < found.cost[0], len(found.cost) - 1, 0))
-    x = implicit_solution(objective, target, best.x, *bounds)
-    return best._replace(x=jnp.where(jnp.isfinite(best.cost), x, jnp.nan))
-
-
-def match_coherence(target: Target) -> Solution:
+def match_coherence(target: Target) -> Posterior:
     """The canopy whose coherence is closest in the complex plane (eq. 33 and 35)."""
     # The tallest clear canopy, whose coherence is zero, has a basin too small for the grid.
     corner = target.search.point({"height": jnp.inf, "extinction": 0.0})
     starts = jnp.stack([target.search.point(target.nearest()), corner], 1)
     gaps = (target.modelled(starts) - target.coherence).power()
-    return _solve(_distance, target, jnp.where(gaps > gaps[0], jnp.nan, starts))
+    misfit = Distance(target.coherence, jnp.ones_like(target.kz))
+    return _matched(target, misfit, jnp.where(gaps > gaps[0], jnp.nan, starts))
 
 
-def match_magnitude(target: Target) -> Solution:
+def match_magnitude(target: Target, looks: Real = 1.0) -> Posterior:
     """The height whose coherence has the measured magnitude (eq. 36)."""
     uniform = inverse_sinc(jnp.sqrt(target.coherence.power()))
     height = 2 * uniform / jnp.abs(target.kz * target.geometry.stretch())
-    return _solve(sum_of_squares(_magnitude_gap), target, height[None, None])
+    misfit = Magnitude(target.coherence, jnp.zeros_like(height) + looks)
+    return _matched(target, misfit, height[None, None])
 
 
 def _inverse_sinc_series() -> list[float]:

@@ -12,7 +12,7 @@ from jaxtyping import Array, Int8
 
 from mbpolinsar.invert.bounds import Search
 from mbpolinsar.invert.catalogue import recipe_model
-from mbpolinsar.invert.estimate import at_range_limit
+from mbpolinsar.invert.estimate import conclude
 from mbpolinsar.invert.method import CANOPY_KEYS, TERRAIN_KEYS, Estimate, Tile, Variable
 from mbpolinsar.invert.pair.canopy import Target, match_magnitude
 from mbpolinsar.invert.pair.heights import elevation, phase_amplitude_height
@@ -32,7 +32,6 @@ from mbpolinsar.signal.ground import (
     speckle_variances,
     variance_along,
 )
-from mbpolinsar.solve import standard_deviation
 
 _COURSE_MEDIAN = 21  # samples
 
@@ -77,17 +76,10 @@ def _dem_difference(per_cell: tuple[Observed, Terrain]) -> Heights:
 
 def _sinc(per_cell: tuple[Observed, Search]) -> Heights:
     observed, search = per_cell
-    volume = observed.points[0]
-    target = Target(volume, search, observed.kz, observed.geometry)
-    found = match_magnitude(target)
-    # The solver's residual is an angle, acos |gamma|, whose variance is (1 - |gamma|^2) / 2L.
-    information = found.curvature / speckle_variances(volume, observed.looks)[1]
-    std = standard_deviation(information, search.upper - search.lower)
-    flags = {
-        Status.NOT_CONVERGED: ~found.converged,
-        Status.AT_BOUND: at_range_limit(search, found.x),
-    }
-    return Heights({"height": (found.x[0], std[0])}, cell_status(observed, found.x[0], flags))
+    target = Target(observed.points[0], search, observed.kz, observed.geometry)
+    found = match_magnitude(target, observed.looks)
+    fit = conclude(search, found, found.cost, jnp.zeros_like(found.converged), observed.status)
+    return Heights({"height": (fit.values["height"], fit.std["height"])}, fit.status)
 
 
 def _phase_amplitude(

@@ -6,15 +6,14 @@ from jaxtyping import Array, Bool, Int8
 from mbpolinsar.invert import constants
 from mbpolinsar.invert.bounds import Search
 from mbpolinsar.invert.cell_fit import CellFit
-from mbpolinsar.invert.estimate import conclude
+from mbpolinsar.invert.estimate import Bare, Posterior, conclude
 from mbpolinsar.invert.method import Variable
 from mbpolinsar.invert.pair.observed import Observed
 from mbpolinsar.invert.pair.terrain import PerCell, Terrain
 from mbpolinsar.invert.status import Status, first_status
 from mbpolinsar.models import TwoLayer
-from mbpolinsar.numerics.batches import namespace
+from mbpolinsar.numerics.batches import map_cells
 from mbpolinsar.signal.ground import speckle_variances
-from mbpolinsar.solve.levenberg import Point
 
 Flag = Bool[Array, " cell"]
 
@@ -26,7 +25,7 @@ def cell_status(
     return first_status({Status.NO_DATA: ~jnp.isfinite(height), **flags}, observed.status)
 
 
-def poor_fit(per_cell: tuple[Observed, PerCell]) -> Flag:
+def _poor_fit(per_cell: tuple[Observed, PerCell]) -> Flag:
     """Whether a distance between coherences is well above what speckle would leave."""
     observed, residual = per_cell
     speckle = speckle_variances(observed.points, observed.looks)[1].max(0)
@@ -35,16 +34,15 @@ def poor_fit(per_cell: tuple[Observed, PerCell]) -> Flag:
 
 def conclude_pair(
     search: Search,
+    posterior: Posterior,
+    residual: PerCell,
     observed: Observed,
     terrain: Terrain,
-    x: Point,
-    std: Point,
-    residual: PerCell,
-    flags: dict[Status, Flag],
+    bare: Bare | None = None,
 ) -> CellFit:
     """`conclude`, with the terrain within half an ambiguity height of what is known of it."""
-    missing = ~namespace(x, residual).isfinite(x.sum(0) + residual)
-    fit = conclude(search, x, std, residual, observed.status, flags | {Status.NO_DATA: missing})
+    poor = map_cells(_poor_fit, (observed, residual))
+    fit = conclude(search, posterior, residual, poor, observed.status, bare)
     if terrain.slack is None:
         fit.values["ground_height"] = terrain.settle(fit.values["ground_height"], observed.kz)
     return fit

@@ -19,7 +19,7 @@ from mbpolinsar.invert.pair.observed import ChannelChoice, Observed, observe
 from mbpolinsar.invert.pair.terrain import Ground, PerCell, Terrain, locate_ground
 from mbpolinsar.invert.status import Status
 from mbpolinsar.models import TwoLayer
-from mbpolinsar.numerics.batches import in_lanes, map_cells
+from mbpolinsar.numerics.batches import map_cells
 from mbpolinsar.numerics.compiling import compiled
 from mbpolinsar.numerics.split import Real
 from mbpolinsar.recipe import Recipe
@@ -47,10 +47,6 @@ class Neighbourhood(NamedTuple):
             for cells, stride, window in zip(self.halo, recipe.stride, recipe.window, strict=True)
         )
         return max(1.0, windows * 2 / math.pi)
-
-
-def observe_cells(cells: Cells, channels: ChannelChoice) -> Observed:
-    return in_lanes(lambda part: observe(part, channels), cells)
 
 
 def _locate(per_cell: tuple[Observed, Terrain], strict: bool) -> Ground:
@@ -102,7 +98,7 @@ class PairTile:
 
     @cached_property
     def observed(self) -> Observed:
-        return map_cells(observe_cells, self.cells, channels=self.channels)
+        return map_cells(observe, self.cells, channels=self.channels)
 
     @property
     def sees_ground(self) -> bool:

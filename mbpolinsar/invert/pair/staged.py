@@ -13,7 +13,7 @@ from mbpolinsar.errors import InputError
 from mbpolinsar.invert.bounds import Constraints, Search, without_values
 from mbpolinsar.invert.catalogue import recipe_model
 from mbpolinsar.invert.cell_fit import CellFit
-from mbpolinsar.invert.estimate import Problem, minima
+from mbpolinsar.invert.estimate import Problem, estimate, minima, objective
 from mbpolinsar.invert.method import Cells, Estimate, Tile, Variable
 from mbpolinsar.invert.misfits.line import CERTAIN, Line
 from mbpolinsar.invert.pair.canopy import LineEnds, Target, match_coherence, pair_search
@@ -22,7 +22,6 @@ from mbpolinsar.invert.pair.observed import ChannelChoice, Observed, observe
 from mbpolinsar.invert.pair.outcome import (
     conclude_pair,
     fit_variables,
-    poor_fit,
     with_terrain_errors,
 )
 from mbpolinsar.invert.pair.pair_tile import Neighbourhood, PairTile, pair_method
@@ -34,18 +33,17 @@ from mbpolinsar.invert.pair.settings import (
 )
 from mbpolinsar.invert.pair.terrain import Ground, Terrain, locate_ground
 from mbpolinsar.invert.prior import NORMAL, Prior
-from mbpolinsar.invert.status import Status
 from mbpolinsar.models import Exponential, Geometry, OffsetCanopy, Profile, TwoLayer
 from mbpolinsar.models.acquisition import QUAD_POL
 from mbpolinsar.numerics.angles import refuses_degrees
 from mbpolinsar.numerics.batches import Shared, map_cells
-from mbpolinsar.numerics.matrices import fold, identity_like
+from mbpolinsar.numerics.matrices import fold
 from mbpolinsar.numerics.split import Real, phasor, select
 from mbpolinsar.numerics.sums import materialise
 from mbpolinsar.recipe import Recipe
 from mbpolinsar.signal import ground as lines
 from mbpolinsar.signal.coherence import PairCovariance, axes_first, pair_channels
-from mbpolinsar.solve import standard_deviation
+from mbpolinsar.solve import Solution
 
 # The searches are those of the canopy alone, and with the terrain.
 Staged = tuple[Observed, Terrain, Search, Search, Ground]
@@ -74,7 +72,6 @@ def _last_stage(
     found = match_coherence(target)
 
     x = search.point(target.model(found.x).values() | {"ground_height": height})
-    residual, converged, ratios = jnp.sqrt(2 * found.cost), found.converged, {}
     # Only a median, or a map in place of a second channel, adds to what the cell itself says.
     outside = pooled or (observed.channels == 1 and not terrain.known)
     precision = 1 / ground.variance if outside else jnp.zeros_like(kz)
@@ -82,19 +79,19 @@ def _last_stage(
     model, prior = LineEnds(search, kz, geometry), Prior.stacked(anchor, search.names, x)
     purity = jnp.full((2, len(kz)), 0.0 if joint else CERTAIN, kz.dtype)
     line = Line(observed, purity, jnp.ones_like(kz), *jnp.zeros((2, *x.shape), x.dtype))
+    problem, ratios = Problem(model, line, search.lower, search.upper, prior), {}
     if joint:
-        best = minima(Problem(model, line, search.lower, search.upper, prior), x)
-        x, converged = jnp.where(jnp.isfinite(best.cost), best.x, jnp.nan), best.converged
-        share, residual, _ = line.place(model.predict(x))
+        posterior = estimate(problem, minima(problem, x[:, None]))
+        share, residual, _ = line.place(model.predict(posterior.x))
         ordered = jnp.sort(share / jnp.maximum(1 - share, 1e-6), 0)
         ratios = {f"ground_to_volume_{number}": mu for number, mu in enumerate(ordered, 1)}
     else:
-        observed = replace(observed, points=select(is_highest, volume, observed.points))
-    information: Any = line._replace(observed=observed).speckle(model.predict(x), x).information
-    information += identity_like(information) * prior.weight
-    std = standard_deviation(information, search.upper - search.lower)
-    flags = {Status.NOT_CONVERGED: ~converged, Status.POOR_FIT: poor_fit((observed, residual))}
-    fit = conclude_pair(search, observed, terrain, x, std, residual, flags)
+        shifted = replace(observed, points=select(is_highest, volume, observed.points))
+        problem = problem._replace(misfit=line._replace(observed=shifted))
+        staged = Solution(x, found.cost, *objective(x, problem)[1:], found.converged, found.cost)
+        staged = jax.tree.map(lambda leaf: leaf[..., None, :], staged)
+        posterior, residual = estimate(problem, staged, refined=False), jnp.sqrt(2 * found.cost)
+    fit = conclude_pair(search, posterior, residual, observed, terrain)
     return with_terrain_errors(fit, ground.unseen, ground.ambiguous), ratios
 
 
