@@ -24,6 +24,8 @@ _FAULTS = {
     "empty": "there are only zeros in {}. Leave that channel out.",
     "wild": "there are values above 1e16 in {}. Unless those are a fill, the file was read with "
     "the wrong byte order or data type.",
+    "real": "the imaginary part is empty, so the phases are not spread round the circle, in {}. "
+    "Import complex single-look images, and check their data type.",
     "phase": "the phases are not spread round the circle, as a radar image's are, in {}. Import "
     "complex single-look images: not amplitudes, interferograms or unsigned integers.",
     "amplitude": "the amplitude never changes in {}, so only phases are left. Import the complex "
@@ -76,6 +78,9 @@ def _image_faults(patch: Patch) -> dict[str, Any]:
         faults["wild"] = (
             np.mean((wild > 0) & (wild < wild.max(-1, keepdims=True)), -1) > _WILD_SHARE
         )
+    if patch.valid.sum() >= _FEWEST_MATRICES:
+        some = _thinned(patch.values, patch.valid)
+        faults["real"] = ~some.imag.any(-1) & (some != some[..., :1]).any(-1)
     if patch.valid.sum() < _FEWEST_SAMPLES:
         return faults
     constant = in_constant_run(patch.data).any(axis=(2, 3))
@@ -87,7 +92,7 @@ def _image_faults(patch: Patch) -> dict[str, Any]:
     return faults | {
         "constant": constant,
         "empty": ~size.any(-1),
-        "phase": varied & (bias > _PHASE_BIAS),
+        "phase": varied & (bias > _PHASE_BIAS) & ~faults["real"],
         "amplitude": varied & (size.std(-1) < _FLAT_AMPLITUDE * size.mean(-1)),
     }
 

@@ -1,21 +1,23 @@
 """The warnings, in words: what was seen, and what to do about it."""
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterator, Mapping, Sequence
 
 import jax
 import numpy as np
-from jaxtyping import Float
+from jaxtyping import Bool, Float
 
 from mbpolinsar.diagnosis.losses import NoisyChannel, WeakTrack
 from mbpolinsar.diagnosis.ramps import Ramp
 from mbpolinsar.diagnosis.sign import SignVotes
 from mbpolinsar.numerics.compiling import refused_options
+from mbpolinsar.signal.registration import Registration
 
 NO_DATA = "no sampled window has data in every track. Check the footprints and the mask."
 # A uniform canopy of height h keeps a coherence of sinc(kz h / 2), which is 0.95 at this kz h.
 LEAST_PHASE_SPAN = 1.1
 LOW_COHERENCE = 0.3
 _TALL_FOREST, _SHORT_FOREST = 25.0, 20.0  # m
+_NOTABLE_PART = 0.1  # of the scene
 
 
 def phase_warnings(votes: SignVotes | None, ramp: Ramp | None) -> Iterator[str]:
@@ -34,19 +36,47 @@ def phase_warnings(votes: SignVotes | None, ramp: Ramp | None) -> Iterator[str]:
         )
 
 
-def baseline_warnings(kz: Float[np.ndarray, " track"]) -> Iterator[str]:
-    span, gaps = np.ptp(kz), np.diff(np.sort(kz))
-    if not span > 0:
-        return
-    if (ambiguity := 2 * np.pi / gaps[gaps > 1e-3 * span].min()) < _TALL_FOREST:
+def baseline_warnings(kz: Float[np.ndarray, "cell track"]) -> Iterator[str]:
+    """For those windows, of which these are the kz, whose baselines do not suit a forest."""
+    kz = np.sort(kz[np.ptp(kz, axis=1) > 0], axis=1)
+    span, gaps = np.ptp(kz, axis=1), np.diff(kz, axis=1)
+    ambiguity = 2 * np.pi / np.min(gaps, 1, where=gaps > 1e-3 * span[:, None], initial=np.inf)
+    if where := _part(long := ambiguity < _TALL_FOREST):
         yield (
-            f"heights above {ambiguity:.3g} m are ambiguous. For a taller forest add a shorter "
-            "baseline, and check that kz is in rad/m."
+            f"heights above {np.median(ambiguity[long]):.3g} m are ambiguous{where[0]}. For a "
+            "taller forest add a shorter baseline, and check that kz is in rad/m."
         )
-    if (least := LEAST_PHASE_SPAN / span) > _SHORT_FOREST:
+    if where := _part(short := LEAST_PHASE_SPAN / span > _SHORT_FOREST):
         yield (
-            f"the baselines are too short to see a canopy under {least:.3g} m. Add a longer "
-            "one, and check that kz is in rad/m."
+            "the baselines are too short to see a canopy under "
+            f"{LEAST_PHASE_SPAN / np.median(span[short]):.3g} m{where[0]}. Add a longer one, and "
+            "check that kz is in rad/m."
+        )
+
+
+def _part(affected: Bool[np.ndarray, " cell"]) -> tuple[str, ...]:
+    """Words for the share of the scene, which are empty for all of it; none for hardly any."""
+    if not affected.any() or (share := affected.mean()) < _NOTABLE_PART:
+        return ()
+    return ("" if share > 1 - _NOTABLE_PART else f" in {share:.0%} of the scene",)
+
+
+def registration_warnings(pairs: Mapping[tuple[int, int], Registration]) -> Iterator[str]:
+    """For the pair of tracks that loses most to each fault."""
+    (first, second), found = min(pairs.items(), key=lambda item: item[1].aligned)
+    if found.aligned < 1:
+        yield (
+            f"track {second} is misregistered against track {first}, by {found.offset[0]:+.2f} "
+            f"samples in azimuth and {found.offset[1]:+.2f} in range. That costs "
+            f"{1 - found.aligned:.0%} of their coherence, which reads as taller trees in a fit "
+            "that does not model it. Coregister them again."
+        )
+    (first, second), found = min(pairs.items(), key=lambda item: item[1].overlap)
+    if found.overlap < 1:
+        yield (
+            f"tracks {first} and {second} have different Doppler bands. That costs "
+            f"{1 - found.overlap:.0%} of their coherence, which reads as taller trees in a fit "
+            "that does not model it. Filter them to their common azimuth band."
         )
 
 

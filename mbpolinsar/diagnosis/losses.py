@@ -19,6 +19,8 @@ _USUAL_SAG = 0.06  # so little of the worst case is ignored, since real profiles
 _NOISY_CHANNEL = 0.65  # the coherence of a signal 2.7 dB above its noise
 _VOLUME_PHASE = 0.7  # rad: a canopy that costs a channel that much also turns it further than this
 _BEFORE_CANCELLING = 0.06  # rad/m: half a cycle over 52 m
+_BEFORE_A_CYCLE = 0.11  # rad/m: a cycle over 57 m
+_FAINT = 0.1  # of the best channel's power; the HV of a canopy that hides the ground has more
 _NOTHING = 0.12  # below this share, a channel's phase means nothing
 _FEWEST_LOOKS = 200  # in all the windows together
 
@@ -146,6 +148,15 @@ def noisy_channels(windows: Windows) -> list[NoisyChannel]:
         # The channel's coherence, turned back by the best one's phase in each window.
         own = np.mean(bright[:, channel] * best.conj(), axis=0) / np.maximum(level, 1e-9)
         noisy = _noisy_tracks(own, level, lengths)
+        if (
+            noisy
+            and len(noisy[0]) == len(own)
+            and own_power[chosen].sum() > _FAINT * power[rival, chosen].sum()
+        ):
+            # Crowns alone can leave little coherence on long baselines, and turn it by a cycle.
+            noisy = (
+                noisy if _noisy_tracks(own, level * (lengths < _BEFORE_A_CYCLE), lengths) else None
+            )
         if noisy:
             found.append(NoisyChannel(channel, *noisy))
     return found

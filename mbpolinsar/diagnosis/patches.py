@@ -19,6 +19,8 @@ _PATCHES = 4  # along each axis, at most
 _SMALLEST_PATCH, _LARGEST_PATCH = np.array([24, 96]), np.array([96, 192])
 _VALUES = 1_000_000  # complex numbers in all patches
 _SCARCE = 0.1  # with a smaller share of data in the patches, the footprint is searched for
+_ABOVE_NOISE, _FEW = 14.0, 0.005  # times 1 / looks, for a squared coherence; a share of windows
+_SAME_KZ = 0.15  # of its span
 _FULL = 0.8  # windows count if they have this share of the fullest one's samples
 
 
@@ -31,7 +33,15 @@ class Patch:
     has_slc: bool
     mask: Bool[np.ndarray, "azimuth range"]
     valid: Bool[np.ndarray, "azimuth range"]
-    kz: Float[np.ndarray, " track"]
+    kz_map: Float[np.ndarray, "track azimuth range"]
+
+    @cached_property
+    def kz(self) -> Float[np.ndarray, " track"]:
+        """The median, or NaN without data."""
+        some = np.argwhere(self.valid)[:: self.valid.sum() // 64 + 1].T
+        if not self.valid.any():
+            return np.full(len(self.kz_map), np.nan)
+        return np.median(self.kz_map[:, *some], axis=1).astype(float)
 
     @cached_property
     def data(self) -> np.ndarray:
@@ -60,6 +70,13 @@ class Patch:
             *self.shape, *(len(self.kz), self.data.shape[-1] // len(self.kz)) * 2
         )
         return np.einsum("arpjp->jar", blocks[:, :, 0])[others]
+
+    def window_kz(self, window: Size) -> Float[np.ndarray, "cell track"]:
+        """At the centres of the windows of `sums`."""
+        sides = list(map(min, window, self.shape))
+        centres = (slice(s // 2, n // s * s, s) for s, n in zip(sides, self.shape, strict=True))
+        kz = np.where(self.valid, self.kz_map, self.kz[:, None, None])
+        return kz[:, *self._box][:, *centres].reshape(len(kz), -1).T
 
     def sums(self, window: Size) -> tuple[Complex[np.ndarray, "cell n n"], np.ndarray]:
         """Covariances summed over adjacent windows, cut to fit, and their counts of samples."""
@@ -90,6 +107,23 @@ class Windows(NamedTuple):
             return np.einsum("cipjp->cpij", self.covariance)
         return np.einsum("wp,cipjq,wq->cwij", weights, self.covariance, weights, optimize=True)
 
+    def with_signal(self) -> "Windows":
+        """Without water and shadow, where nothing coheres, unless hardly anything else is left."""
+        gamma = abs(coherences(self.channels())) * (1 - np.eye(self.kz.shape[1]))
+        kept = gamma.max((1, 2, 3)) ** 2 * self.looks > min(_ABOVE_NOISE, self.looks / 2)
+        return self._of(kept) if kept.sum() >= max(3, _FEW * len(kept)) else self
+
+    def alike(self) -> "Windows":
+        """Those whose kz is near the median, for a check that takes one kz for all."""
+        kz = self.kz - self.kz[:, :1]
+        apart = np.ptp(kz - np.median(kz, axis=0), axis=1)
+        return self._of(
+            apart <= max(_SAME_KZ * np.ptp(np.median(kz, axis=0)), np.quantile(apart, 0.25))
+        )
+
+    def _of(self, cells: Bool[np.ndarray, " cell"]) -> "Windows":
+        return Windows(self.covariance[cells], self.kz[cells], self.looks)
+
     def of_tracks(self, tracks: np.ndarray) -> "Windows":
         return Windows(self.covariance[:, tracks][:, :, :, tracks], self.kz[:, tracks], self.looks)
 
@@ -97,7 +131,7 @@ class Windows(NamedTuple):
 def windows_of(patches: Sequence[Patch], window: Size, looks: float) -> Windows:
     """The fullest windows of patches that all have data. A whole window holds `looks`."""
     sums, counts = zip(*(patch.sums(window) for patch in patches), strict=True)
-    kz = np.repeat([patch.kz for patch in patches], list(map(len, counts)), axis=0)
+    kz = np.concatenate([patch.window_kz(window) for patch in patches])
     count = np.concatenate(counts)
     full = count >= _FULL * count.max()
     tracks = kz.shape[1]
@@ -142,9 +176,7 @@ def _patch(stack: xr.Dataset, place: Size, corner: np.ndarray, size: np.ndarray)
     values, mask, valid = read_part(stack, where)
     kz = layer_part(stack, "kz", where, valid.shape)
     valid = valid & np.isfinite(kz).all(axis=0)
-    some = np.argwhere(valid)[:: valid.sum() // 64 + 1].T
-    typical = np.median(kz[:, *some], axis=1) if valid.any() else np.full(len(kz), np.nan)
-    return Patch(place, values, "slc" in stack, mask, valid, typical.astype(float))
+    return Patch(place, values, "slc" in stack, mask, valid, kz)
 
 
 def coherences(

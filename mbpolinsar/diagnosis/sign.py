@@ -12,6 +12,8 @@ from mbpolinsar.diagnosis.mirror import upright_advantage
 from mbpolinsar.diagnosis.patches import Windows, coherences
 
 _LEAST_COHERENCE = 0.4
+# A canopy that has lost more coherence may have turned past half a cycle, and so seem to lie below.
+_UNWRAPPED = 0.68
 _LEAST_OFFSET = 2.0  # m; channels closer than this may both be ground returns
 # Only short baselines (rad/m) vote, if there are any: a canopy past half a cycle seems to be below.
 _SHORT_KZ = (0.02, 0.1)
@@ -50,7 +52,9 @@ def kz_sign_votes(small: Windows, large: Windows, pol: Sequence[str]) -> SignVot
 
     The channels vote in `small` windows, which are many, and the fit in `large` ones.
     """
-    tallies = [votes for votes in (channel_votes(small, pol), fit_votes(large, pol)) if votes]
+    tallies = [
+        votes for votes in (channel_votes(small, pol), fit_votes(large.alike(), pol)) if votes
+    ]
     decided = [votes for votes in tallies if votes.verdict != "undecided"]
     if len({votes.verdict for votes in decided}) > 1:
         weaker, stronger = sorted(decided, key=_lead)
@@ -71,7 +75,8 @@ def fit_votes(windows: Windows, pol: Sequence[str]) -> SignVotes | None:
         return None
     some = slice(None, None, -(-len(windows.kz) // _FITTED_WINDOWS))
     chosen = Windows(windows.covariance[some], windows.kz[some], windows.looks).of_tracks(tracks)
-    advantage = upright_advantage(chosen, cross[0])
+    gamma = abs(coherences(chosen.channels()[:, cross[0]])) * (1 - np.eye(len(tracks)))
+    advantage = upright_advantage(chosen, cross[0]) * (gamma.max((1, 2)) > _UNWRAPPED)
     return SignVotes(*(int(np.sum(sign * advantage > _CLEAR_ADVANTAGE)) for sign in (1, -1)))
 
 
@@ -94,6 +99,7 @@ def channel_votes(windows: Windows, pol: Sequence[str]) -> SignVotes | None:
     gamma, power = coherences(cells), np.einsum("...ii", cells).real
     bounces = (power[:, 0] > 1.5 * power[:, 2])[:, None, None]
     upper = np.where(bounces, gamma[:, 2], gamma[:, 1])
+    upper = upper * (abs(gamma[:, 1] if cross else upper) > _UNWRAPPED)
     votes = _votes(upper, gamma[:, 0], windows.kz[:, None] - windows.kz[..., None], windows.looks)
     return SignVotes(int(np.sum(votes > 0)), int(np.sum(votes < 0)))
 

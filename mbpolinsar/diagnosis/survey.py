@@ -1,9 +1,9 @@
 """Measure whether a stack can give heights, from a sample of it."""
 
-from collections.abc import Callable, Iterable
+from collections.abc import Callable, Iterable, Sequence
 from dataclasses import dataclass
 from functools import partial
-from itertools import combinations
+from itertools import combinations, pairwise
 from os import PathLike
 from typing import NamedTuple
 
@@ -15,7 +15,7 @@ from jaxtyping import Float
 from mbpolinsar.diagnosis import findings
 from mbpolinsar.diagnosis.content import fill_warnings, value_warnings
 from mbpolinsar.diagnosis.losses import noisy_channels, weak_tracks
-from mbpolinsar.diagnosis.patches import coherences, read_patches, windows_of
+from mbpolinsar.diagnosis.patches import Patch, coherences, read_patches, windows_of
 from mbpolinsar.diagnosis.ramps import Ramp, leftover_ramp
 from mbpolinsar.diagnosis.sign import SignVotes, kz_sign_votes
 from mbpolinsar.invert.bounds import search_period
@@ -24,12 +24,14 @@ from mbpolinsar.recipe.stack import LARGEST_WINDOW, Recipe
 from mbpolinsar.signal.covariance import Size
 from mbpolinsar.signal.geometry import ambiguity_height
 from mbpolinsar.signal.looks import effective_looks, speckle_correlation
+from mbpolinsar.signal.registration import measure_registration
 from mbpolinsar.stack import normalise_stack
 from mbpolinsar.stack.lazy import IMAGE, sample
 from mbpolinsar.stack.sampling import speckle_patches
 
 _LEAST_LOOKS = 100
 _LOOKS_PER_IMAGE = 5
+_REGISTERED_PATCHES = 6
 _VOTING_LOOKS, _CHECKING_LOOKS = 30, 50
 _MATRIX_VALUES = 1_000_000  # elements in all the covariances of one size of window, about
 
@@ -145,7 +147,7 @@ def _checked(stack: xr.Dataset, window: Size, forest: bool = True) -> _Checked:
     ]
     sizes.append(window if looks_of(window) >= least else sizes[0])
     windows = {size: windows_of(patches, size, looks_of(size)) for size in set(sizes)}
-    small, large, asked = (windows[size] for size in sizes)
+    small, large, asked = (windows[size].with_signal() for size in sizes)
 
     votes = kz_sign_votes(small, large, pol) if forest else None
     ramps = (
@@ -153,24 +155,37 @@ def _checked(stack: xr.Dataset, window: Size, forest: bool = True) -> _Checked:
         for axis in (1, 0)
     )
     ramp = next(filter(None, ramps), None)
-    coherence = np.median(abs(coherences(asked.channels())), axis=0)
-    linked = (coherence > findings.LOW_COHERENCE).any(axis=0) & ~np.eye(tracks, dtype=bool)
+    coherence, with_signal = (
+        np.median(abs(coherences(some.channels())), axis=0) for some in (windows[sizes[2]], asked)
+    )
+    linked = (with_signal > findings.LOW_COHERENCE).any(axis=0) & ~np.eye(tracks, dtype=bool)
     lone = np.flatnonzero(~linked.any(axis=0)).tolist()
     # A ramp, or values that are no images, would be blamed on a track or a channel as well.
     skipped = ramp or faults or not forest
-    noisy = [] if skipped else noisy_channels(large)
+    noisy = [] if skipped else noisy_channels(large.alike())
     named = [track for found in noisy if len(found.tracks) < tracks for track in found.tracks]
-    weak = [] if skipped else weak_tracks(large, lone + named)
+    weak = [] if skipped else weak_tracks(large.alike(), lone + named)
     warnings = (
         *fill,
         *faults,
         *findings.phase_warnings(votes, ramp),
-        *(findings.baseline_warnings(np.median(large.kz, axis=0)) if forest else ()),
+        *(findings.baseline_warnings(windows[sizes[0]].kz) if forest else ()),
+        *(() if ramp or faults else _registration_warnings(patches)),
         *findings.track_warnings(lone, weak),
         *findings.channel_warnings(noisy, pol, tracks),
         *imported,
     )
     return _Checked(warnings, valid_share, coherence, votes, ramp)
+
+
+def _registration_warnings(patches: Sequence[Patch]) -> Iterable[str]:
+    """Each track is compared with the next in kz, with which it is the most coherent."""
+    if not patches[0].has_slc:
+        return ()
+    pairs = ((min(two), max(two)) for two in pairwise(np.argsort(patches[0].kz).tolist()))
+    few = patches[:: -(-len(patches) // _REGISTERED_PATCHES)]
+    found = {two: measure_registration(patch.data[list(two)] for patch in few) for two in pairs}
+    return findings.registration_warnings(found)
 
 
 def _known(values: np.ndarray) -> np.ndarray:

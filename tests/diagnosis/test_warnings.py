@@ -116,6 +116,29 @@ def test_a_tall_canopy_over_a_strong_ground_is_not_noise():
     assert warnings_of(simulate(kz, (40, 40), height=30.0) + ground, kz) == ()
 
 
+@pytest.mark.parametrize(("scale", "height"), [(3, 30.0), (2, 55.0), (1, 65.0), (5, 30.0)])
+def test_a_canopy_past_half_a_cycle_is_neither_flipped_nor_noise(scale, height):
+    found = warnings_of(simulate(scale * KZ, (60, 60), height=height), scale * KZ)
+    assert not any("flipped" in text or "noise floor" in text for text in found)
+
+
+def test_baselines_are_judged_where_they_vary():
+    kz = np.outer(KZ, np.geomspace(12, 0.1, 120))[:, None] * np.ones((40, 1))
+    long, short = (
+        text
+        for text in warnings_of(speckle(3, 40, 120) + 0.2 * speckle(4, 3, 40, 120, seed=3), kz)
+        if "kz is in" in text
+    )
+    shares = [int(text.split("% of the scene")[0][-2:]) for text in (long, short)]
+    assert shares == pytest.approx(
+        [100 * np.log(12 / 5.03) / np.log(120), 100 * np.log(2.75) / np.log(120)], abs=5
+    )
+
+
+def test_an_empty_imaginary_part_is_named_in_a_small_image():
+    assert "imaginary part is empty" in warnings_of(SLC[..., :8, :8].real + 0j)[0]
+
+
 @pytest.mark.parametrize("pol", [POLS, POLS[:1]])
 @pytest.mark.parametrize("fill", [-9999, 1, -32768 - 32768j])
 def test_a_constant_fill_is_no_data_just_as_nan_is(fill, pol):
