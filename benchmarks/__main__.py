@@ -10,6 +10,7 @@ import sys
 NAMES = (
     "real_forests",
     "accuracy",
+    "ablation",
     "speed",
     "tracks",
     "startup",

@@ -3,6 +3,7 @@
 import json
 import sys
 import warnings
+from itertools import combinations
 from typing import Any
 
 import numpy as np
@@ -70,7 +71,16 @@ def measured(tracks: list[int]) -> dict[str, float]:
     surveyed = np.isfinite(miss)
     figures["rmse"] = np.sqrt(np.mean(miss[surveyed] ** 2))
     figures["coverage"] = np.mean((abs(miss) <= result.height_uncertainty.values)[surveyed])
+    wrong = good.values & (abs(miss) > 3 * result.height_uncertainty.values)
+    figures["good_beyond_three"] = np.mean(wrong[surveyed])
     return {name: round(float(value), 3) for name, value in figures.items()}
+
+
+def subsets(count: int) -> dict[str, list[float]]:
+    """The median and the largest of each figure, over all sets of that many measured tracks."""
+    rows = [measured(list(tracks)) for tracks in combinations(range(6), count)]
+    columns = {name: [row[name] for row in rows] for name in rows[0]}
+    return {name: [round(float(np.median(own)), 3), max(own)] for name, own in columns.items()}
 
 
 def _load(name: str) -> xr.Dataset:
@@ -91,8 +101,7 @@ def run(quick: bool) -> dict[str, Any]:
     figures["hardwood-l, HH alone"] = scores(stack.sel(pol=["HH"]), truth)[0]
     strata = MultiLayer([Stratum("ground", Surface()), Stratum("volume", OffsetCanopy())])
     figures["hardwood-l-repeat, MultiLayer"] = scores(*scenes["hardwood-l-repeat"], model=strata)[0]
-    subsets = [0, 1, 2, 3, 4, 5], [0, 1, 2, 3], [0, 1, 3, 5], [0, 2, 4, 5]
-    return figures | {f"BioSAR, tracks {tracks}": measured(tracks) for tracks in subsets}
+    return figures | {f"BioSAR, {count} tracks": subsets(count) for count in (6, 4, 3, 2)}
 
 
 if __name__ == "__main__":

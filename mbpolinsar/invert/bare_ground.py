@@ -32,17 +32,20 @@ class BareGround(NamedTuple):
     explains: Flag
     poor: Flag
 
-    def spreads(self, kz: Float[Array, "track cell"], looks: PerCell) -> tuple[PerCell, PerCell]:
-        """Standard deviations (m) of height and terrain.
 
-        Terrain: the Cramer-Rao bound for equal coherence between all tracks. Height: that of the
-        uniform layer whose loss of coherence, (kz h)^2 / 24, equals the coherence's own scatter.
-        """
-        tracks, rho = len(kz), self.coherence.clip(0.1, 1 - 1e-6)
-        lever = ((kz - kz.mean(0)) ** 2).sum(0)
-        terrain = (1 - rho) * (1 + (tracks - 1) * rho) / (2 * looks * tracks * rho**2 * lever)
-        height = 24 * (1 - rho**2) / (2 * looks) ** 0.5 / (kz.max(0) - kz.min(0)) ** 2
-        return height**0.5, terrain**0.5
+def surface_spreads(
+    coherence: PerCell, kz: Float[Array, "track cell"], looks: PerCell
+) -> tuple[PerCell, PerCell]:
+    """Standard deviations (m) of height and terrain, given the best channel's coherence.
+
+    Terrain: the Cramer-Rao bound for equal coherence between all tracks. Height: that of the
+    uniform layer whose loss of coherence, (kz h)^2 / 24, equals the coherence's own scatter.
+    """
+    tracks, rho = len(kz), coherence.clip(0.1, 1 - 1e-6)
+    lever = ((kz - kz.mean(0)) ** 2).sum(0)
+    terrain = (1 - rho) * (1 + (tracks - 1) * rho) / (2 * looks * tracks * rho**2 * lever)
+    height = 24 * (1 - rho**2) / (2 * looks) ** 0.5 / (kz.max(0) - kz.min(0)) ** 2
+    return height**0.5, terrain**0.5
 
 
 def may_be_bare(search: Search) -> Flag:

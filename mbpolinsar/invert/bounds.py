@@ -49,6 +49,13 @@ def free_names(model: Model, constraints: Constraints) -> tuple[str, ...]:
     )
 
 
+def has_default_terrain(model: Model, constraints: Constraints) -> bool:
+    """Whether the terrain is free, with nothing said of where it lies."""
+    declared = model.parameters().get("ground_height")
+    built_in = declared is not None and (declared.lower, declared.upper) == _BUILT_IN_TERRAIN
+    return built_in and "ground_height" not in constraints
+
+
 def _terrain_range(declared: Parameter, period: Float[Array, " cell"]) -> tuple[Real, Real]:
     """One period about zero, or as much of one as fits a range that the user declared."""
     if (declared.lower, declared.upper) == _BUILT_IN_TERRAIN:
@@ -83,9 +90,12 @@ class Search(Generic[AnyModel]):
 
     @staticmethod
     def of(
-        model: AnyModel, constraints: Constraints, period: Float[Array, " cell"]
+        model: AnyModel,
+        constraints: Constraints,
+        period: Float[Array, " cell"],
+        periods: tuple[float, float] = (1, 1),
     ) -> "Search[AnyModel]":
-        """Apply `constraints`; by default height and terrain range over one `search_period`."""
+        """Apply `constraints`; by default terrain and height span these `periods` of the tracks."""
         declared, values = model.parameters(), model.values()
         xp = namespace(values, constraints, period)
 
@@ -101,9 +111,9 @@ class Search(Generic[AnyModel]):
             parameter = declared[name]
             default: tuple[Real, Real] = parameter.lower, parameter.upper
             if name == "ground_height":
-                default = _terrain_range(parameter, period)
+                default = _terrain_range(parameter, period * periods[0])
             elif name == "height":
-                default = parameter.lower, xp.clip(period, parameter.lower, parameter.upper)
+                default = parameter.lower, xp.clip(period * periods[1], *default)
             ends = zip(constraints.get(name, default), default, strict=True)  # type: ignore[arg-type]
             bounds[name] = [xp.where(xp.isnan(given), own, given) for given, own in ends]
         if not bounds:

@@ -16,8 +16,27 @@ EXPECTED = {
     # Forest is usually 10 to 25 dB above the noise.
     "noise": (0.01, 0.05),
 }
-# Height (m) for the first round alone, so that a tall, empty layer does not win at the outset.
-FIRST_HEIGHT = 15.0, 10.0
+# Height and terrain (m) until the scene has shown its own: most forest is 5 to 35 m tall, and a
+# flattening surface lies between the ground and the crowns. They decide between aliases.
+FIRST_LEVELS = {"height": (17.0, 10.0), "ground_height": (0.0, 12.0)}
+# One baseline learns none of these from the scene, so they are each cell's priors. Its extinction
+# also stands in for a gap under the crowns.
+EXPECTED_OF_PAIR = {
+    "extinction": (0.2, 0.3),
+    "temporal_coherence": (1.0, 0.04),
+    "noise": (0.0, 0.01),
+}
+# Its volume's coherence when hours or more lie between the passes.
+REVISIT_COHERENCE = 0.9, 0.15
+# The highest share of volume in any channel. The ground returns little HV, but shows in HH and VV.
+PURITY_WITH_HV, PURITY_CO_POLAR = (1.0, 0.07), (0.85, 0.12)
+# That of a single channel on many tracks, whose likelihood cannot place a faint layer.
+PURITY_OF_ONE_CHANNEL = 0.65, 0.2
+# Log odds for the volume channel lying at the volume's end of the line of coherences.
+LEANING = 6.0
+# The dispersion beyond 1 that is assumed of data with no number to spare for measuring it:
+# of one baseline, whose wide priors hold most of the doubt already, and of several.
+UNSEEN_DISPERSION = 2.0, 7.0
 # Cross-polar noise is that of the other channels if HV and VH were averaged, else twice it in the
 # Pauli basis: (centre, scale) of the ratio's logarithm.
 CROSS_NOISE = 0.3, 0.5
@@ -37,6 +56,7 @@ MOST_INDEPENDENT_CELLS = 50.0
 # Student's t with 4 degrees of freedom: clear data overrule a prior, as at a step in the terrain.
 FREEDOM = 4.0
 # No scene is more uniform than this, in each parameter's units; a calibration sees only part of it.
+# A length's grows with the root of the dispersion, so that a wrong fit does not hold the next.
 LEAST_SPREAD = {
     "height": 3.0,
     "ground_height": 1.5,
@@ -49,16 +69,9 @@ LEAST_SPREAD = {
 LOCAL_SPREAD = {"extinction": 0.06, "crown_fraction": 0.06}
 # For any other parameter, that share of its range.
 LEAST_OTHER_SPREAD = 0.05
-# Noise varies over a swath by about this share.
-NOISE_SPREAD = 0.3
-# The estimates of height and terrain were themselves shrunk by their prior, and scatter too little.
-SPREAD_WIDENING = 1.5
 # The neighbours' height is trusted to this share at best: enough to rule out a false solution, too
 # little to blur a stand's edge.
 LEAST_HEIGHT_VARIATION = 0.25
-# With one channel, a ground share g costs -a log(g + b). The likelihood is indifferent to a faint
-# layer wherever it lies, so the lowest strong return should be taken for the ground.
-VISIBLE_GROUND = 2.0, 0.02
 
 # --- Starting from the neighbours. ---
 
@@ -83,12 +96,15 @@ CANOPY_SIGNIFICANCE = 10.0
 # a (m) and b (m2) of a surface's loss exp(-a |kz|) or exp(-b kz^2): an unfiltered 3 m resolution at
 # 45 degrees, or 0.8 m RMS of relief.
 MOST_BLUR = 0.35, 0.8**2 / 2
-# Crowns over hidden ground can pass that test. So `auto` still accepts a significant canopy if it
-# is this deep (m) and has this share of the power: fields lose less coherence than that.
-CANOPY_DEPTH, CANOPY_POWER = 5.0, 0.25
-# A layer with less than this share of the power is empty, and its height means nothing. Forest
-# holds over 10% even at P band.
-EMPTY_LAYER = 0.03
+# Crowns are deeper (m) than this. A lower layer teaches nothing of the scene's forest.
+CANOPY_DEPTH = 5.0
+# A layer with less than this share of the power is no canopy. Forest holds over 10% even at P band.
+EMPTY_LAYER = 0.08
+# The odds of a canopy are even where its weakest polarisations lie this many dB under the usual
+# power, and change by this much per dB. Forest reaches -1 to -3 dB, and soil or water under -7.
+FAINTEST_CANOPY = -4.0, 2.0
+# The scale of a Cauchy prior on what a surface's best channel loses of its coherence.
+SURFACE_CHANGE = 0.05
 
 # --- Status. ---
 
@@ -106,11 +122,11 @@ NOTABLE_RISE = 0.15
 
 # --- Total uncertainty: standard deviations that add in quadrature to a fit's own. ---
 
-# The profile's shape, as a share of height; and further where the apparent extinction is zero, the
-# sign of crowns that taper to a top which the radar hardly sees. That fades by this many dB/m.
-SHAPE_ERROR, TAPER_ERROR, TAPER_FADING = 0.045, 0.2, 0.02
+# The profile's shape, as a share of height; and further where the crowns taper, to a tip that the
+# radar hardly sees. That fades with the extinction, by this many dB/m; half holds if none is known.
+SHAPE_ERROR, TIP_ERROR, TIP_FADING = 0.07, 0.12, 0.05
 # Share of the height's change from one window to the next: layover mixes that much of them.
-UNEVEN_ERROR = 0.4
+UNEVEN_ERROR = 0.25
 # Error of an estimated slope: radians, and a share of the slope. An unknown one has this error.
 SLOPE_ERROR, SLOPE_SHARE, UNKNOWN_SLOPE = 0.02, 0.15, 0.05
 # Further slope (rad) per metre of terrain that phase errors mimic; they vary over some 100 m.
@@ -119,23 +135,9 @@ SCREEN_TILT = 0.01
 BARE_ERROR = 1.0
 # The ground's phase centre lies off the terrain by this share of the height, and these metres.
 GROUND_ERROR = 0.012, 0.15
-# One baseline says nothing of the profile, nor of decorrelation within minutes, or over hours or
-# more: shares of height.
-PAIR_SHAPE_ERROR, PAIR_REVISIT_ERROR = 0.08, 0.2
 
-# --- One baseline. ---
+# --- The classic estimators of one baseline. ---
 
-# How far the highest channel's share of ground is expected to stray from zero, as a precision:
-# little where the fit rests on that assumption, and freely where it has too few parameters to.
-ASSUMED_PURITY, LOOSE_PURITY = 0.1**-2, 1.0
-# Log odds against bare ground, times 1 - |gamma|^2 of the best channel: fields are coherent.
-BARE_HANDICAP = 10.0
-# Expected excess (dB/m) of extinction over its usual range, where it stands in for a high crown.
-EXCESS_EXTINCTION = 0.15
-# Standard deviation (rad) of the ground phase above which the line of coherences says little.
-CROWDED = 0.15
-# Ground phases (rad) closer than this are one solution.
-DISTINCT = 0.3
 # A line of coherences must be this many times as long as speckle makes it, in variance, to point
 # at the ground; pure speckle stays under it in most cells.
 SHORTEST_LINE = 1.8

@@ -16,11 +16,13 @@ from jaxtyping import Array, Bool, Float, Int8, PyTree
 from mbpolinsar.invert.bounds import Search
 from mbpolinsar.invert.cell_fit import CellFit
 from mbpolinsar.invert.method import Cells
+from mbpolinsar.invert.mixture import Mixture, evidence
 from mbpolinsar.invert.prior import Prior
 from mbpolinsar.invert.status import Status, first_status
 from mbpolinsar.numerics.batches import batch_size, is_traced, map_cells, namespace
 from mbpolinsar.numerics.compiling import compiled, on_accelerator
 from mbpolinsar.numerics.matrices import diagonal, identity_like
+from mbpolinsar.numerics.split import Split
 from mbpolinsar.numerics.sums import materialise
 from mbpolinsar.solve.implicit import implicit_solution
 from mbpolinsar.solve.levenberg import Point, Quadratic, Solution, minimise
@@ -136,8 +138,25 @@ def minima(problem: Problem, starts: Starts, **options: Any) -> Solution:
     return minimise(objective, problem, starts, problem.lower, problem.upper, **options)
 
 
+def weigh(problem: Problem, found: Solution, where: Flag) -> tuple[Solution, Mixture, PerCell]:
+    """The `minima` ranked by their evidence, their mixture, and the log evidence of them all.
+
+    Only cells `where` are weighed; the others have one minimum, whose widths are left at zero.
+    """
+    xp, search = namespace(problem, found), problem.model.search
+    assert problem.prior is not None
+    weighed = found._replace(cost=xp.where(where, found.cost, np.inf))
+    bounds = problem.lower, problem.upper
+    odds, std = evidence(weighed, *bounds, problem.prior.weight, len(search.names))
+    odds = xp.where(where, odds, -found.cost)
+    rows = {name: search.names.index(name) for name in search.lengths()}
+    modes = ({name: by[row] for name, row in rows.items()} for by in (found.x, std))
+    mixture, whole = Mixture.of(odds, *modes)
+    return found._replace(cost=-odds), mixture, whole
+
+
 class Posterior(NamedTuple):
-    """The best minimum `x` of each cell, its errors, and its `rivals` from every start.
+    """The best minimum `x` of each cell, and its errors.
 
     `covariance` is the scatter of `x` under speckle, and `width` the posterior's standard
     deviation by its `curvature` alone. A cell without a minimum has an infinite `cost`.
@@ -150,8 +169,6 @@ class Posterior(NamedTuple):
     std: Point
     width: Point
     speckle: Speckle
-    rivals: Starts
-    rival_costs: Float[Array, "start cell"]
     converged: Flag
     ambiguous: Flag
 
@@ -184,7 +201,7 @@ def estimate(problem: Problem, found: Solution, refined: bool = True) -> Posteri
     apart = (apart & search.rows(search.lengths())[:, None]).any(0)
     ambiguous = (apart & (found.cost < best.cost + _RIVAL * speckle.unit)).any(0)
     errors = best.curvature, covariance, std, width, speckle
-    return Posterior(x, best.cost, *errors, found.x, found.cost, best.converged, ambiguous)
+    return Posterior(x, best.cost, *errors, best.converged, ambiguous)
 
 
 def _errors(
@@ -262,12 +279,19 @@ class Surroundings(NamedTuple):
 
     `losses` are the factors of `models.decorrelation.KnownLosses` for every pair. `dispersion` is
     the factor by which the model is expected to miss the data, and divides the looks.
-    `cross_noise` is the noise power of the last polarisation over that of the others.
+    `cross_noise` is the noise power of the last polarisation over that of the others, and
+    `weakness` the scene's usual power over the cell's. `purity` is the prior on the highest share
+    of volume in any channel, which is expected near the real vector `volume_channel`. `mechanisms`
+    (pol, channel, cell) are channels that replace the canonical ones.
     """
 
     losses: Float[Array, "4 pair cell"]
     dispersion: PerCell
     cross_noise: PerCell
+    weakness: PerCell
+    purity: Prior
+    volume_channel: Float[Array, "pol cell"]
+    mechanisms: Split | None = None
 
 
 class Given(NamedTuple):
@@ -281,17 +305,28 @@ class Given(NamedTuple):
 
 
 class Fit(NamedTuple):
-    """What a fit returns. `volume_power` is the canopy's share of the power, or 1 if unknown.
+    """What a fit returns. `canopy` is the probability that there is one.
 
     The `problem`, and the posterior's matrices, are given only to a caller that asks to `keep`.
-    A pair's terrain may be `unseen` metres off, where no channel shows more ground than another.
+    A fit in a scene has the `mixture` of all its modes.
     """
 
     cells: CellFit
     posterior: Posterior
-    volume_power: PerCell
+    canopy: PerCell
     problem: Problem | None
-    unseen: PerCell | None = None
+    mixture: Mixture | None = None
+
+    def with_medians(self, search: Search) -> "Fit":
+        """On the host: the lengths of a canopy as the medians of the `mixture`, if there is one."""
+        if self.mixture is None:
+            return self
+        values: dict[str, Any] = dict(self.cells.values)
+        for name in self.mixture.centres:
+            median = self.mixture.quantile(name, 0.5).clip(*search.range_of(name))
+            kept = ~(self.canopy >= 0.5) | np.isnan(values[name])
+            values[name] = np.where(kept, values[name], median)
+        return self._replace(cells=self.cells._replace(values=values))
 
 
 def fit_cells(

@@ -21,14 +21,16 @@ from mbpolinsar.invert.estimate import (
     estimate,
     fit_cells,
     minima,
+    weigh,
 )
 from mbpolinsar.invert.factors import Factors, Unknowns
 from mbpolinsar.invert.misfits.canonical import track_matrix
 from mbpolinsar.invert.misfits.dense import Dense, Predicted, Scalar, Slopes, dense_lanes, scaled
+from mbpolinsar.invert.posterior import fit_posterior
 from mbpolinsar.invert.prior import Prior
 from mbpolinsar.invert.starts import Table, best_starts, candidates, terrain_nodes
 from mbpolinsar.invert.status import Status
-from mbpolinsar.invert.two_layer import fit_likelihood, fit_two_layer
+from mbpolinsar.invert.two_layer import fit_two_layer
 from mbpolinsar.models import Acquisition, CovarianceModel, TwoLayer
 from mbpolinsar.models.conversion import terms_of, with_term
 from mbpolinsar.models.covariance import Covariance, Values
@@ -233,7 +235,7 @@ def _fit(given: Given, guide: Search[TwoLayer] | None, times: Shared, pol: tuple
     guided, two_layer = None, None
     if guide is not None:
         priors = {name: given.priors[name] for name in given.priors.keys() & guide.names}
-        guiding = fit_two_layer if scene is None else fit_likelihood
+        guiding = fit_two_layer if scene is None else fit_posterior
         guided = guiding(constant(given._replace(search=guide, priors=priors, guess=None)))
         values, _, t_ground, t_volume = guided.cells[:4]
         two_layer = values | {"t_ground": t_ground, "t_volume": t_volume}
@@ -261,12 +263,19 @@ def _fit(given: Given, guide: Search[TwoLayer] | None, times: Shared, pol: tuple
         )
     )
     problem = Problem(model, sample, lower, upper, Prior.stacked(given.priors, search.names, lower))
-    posterior = estimate(problem, minima(problem, xp.where(usable, starts, np.nan)))
-    details, power, bare = posterior.speckle.details, xp.ones_like(weight), None
-    if guided is not None and scene is not None:
-        power, values, spreads = guided.volume_power, *guided.cells[:2]
+    found, mixture = minima(problem, xp.where(usable, starts, np.nan)), None
+    if scene is not None:
+        found, mixture, _ = weigh(problem, found, usable)
+    posterior = estimate(problem, found)
+    details, canopy, bare = posterior.speckle.details, xp.ones_like(weight), None
+    if guided is not None and guided.mixture is not None and mixture is not None:
+        canopy, (values, spreads) = (
+            xp.where(may_be_bare(search), guided.canopy, 1),
+            guided.cells[:2],
+        )
         errors = spreads["height"], spreads["ground_height"]
-        bare = Bare((power == 0) & may_be_bare(search), values["ground_height"], errors)
+        bare = Bare(canopy < 0.5, values["ground_height"], errors)
+        mixture = mixture.beside(canopy, guided.mixture.last(mixture.centres))
     fit = conclude(search, posterior, details["residual"], details["poor"], status, bare)
     matrices = each((model, posterior.x), function=Covariances.matrices)
     freedom = count + sum(f.polarimetry.freedom(acquisition) for f in factors.values())
@@ -277,7 +286,7 @@ def _fit(given: Given, guide: Search[TwoLayer] | None, times: Shared, pol: tuple
         t_volume=matrices.get("t_volume"),
         information_criterion=2 * cells.looks * details["deviance"] + penalty,
     )
-    return Fit(fit, posterior, power, problem)
+    return Fit(fit, posterior, canopy, problem, mixture)
 
 
 def fit_general(

@@ -150,7 +150,7 @@ def _separate(fit: Fit) -> _Separate:
             weight = 1 / np.maximum(variance, 1e-3 / problem.misfit.looks)  # type: ignore[attr-defined]
     x: Any = np.concatenate([[fit.cells.values[name] for name in names], found.x[len(names) :]])
     usable = np.isfinite(found.cost + weight + x[0])
-    bare, stiffness = usable & (fit.volume_power == 0), diagonal(found.curvature)
+    bare, stiffness = usable & (fit.canopy == 0), diagonal(found.curvature)
     measures: Any = found.cost, stiffness, np.where(usable, weight, 0), bare, found.converged | bare
     return _Separate(problem, x, *measures)
 

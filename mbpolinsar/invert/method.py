@@ -34,6 +34,11 @@ def fewest_looks(channels: int) -> int:
     return 2 * channels
 
 
+def exceeds_noise(squares: Any, looks: Any, channels: int, pairs: int) -> Any:
+    """Whether the sum of all squared coherences is well above that of noise, 1 / looks each."""
+    return squares * looks >= channels * (3 * pairs + channels)
+
+
 class Cells(NamedTuple):
     """Observations with the cell axis last, as NumPy arrays on the host or JAX arrays in a kernel.
 
@@ -73,6 +78,21 @@ class Cells(NamedTuple):
         )
         enough = self.looks >= fewest_looks(self.channels)
         return first_status({Status.NO_DATA: ~usable, Status.TOO_FEW_LOOKS: ~enough})
+
+    def coheres(self) -> Bool[np.ndarray, " cell"]:
+        """Whether the channels are more coherent between the tracks than noise would be."""
+        folded = np.asarray(self.covariance).reshape(
+            self.tracks, self.channels, self.tracks, self.channels, -1
+        )
+        own = np.einsum("ipjpc->ijpc", folded)
+        power = np.einsum("iipc->ipc", own)
+        with np.errstate(all="ignore"):
+            squares = (
+                np.nan_to_num(own**2 / (power[:, None] * power)).sum((0, 1, 2)) - power[..., 0].size
+            ) / 2
+        return exceeds_noise(
+            squares, self.looks, self.channels, self.tracks * (self.tracks - 1) // 2
+        )
 
     def with_stand_ins(self, usable: Bool[Array, " cell"]) -> "Cells":
         """Harmless data in the other cells, so that no NaN reaches a gradient."""
@@ -175,6 +195,7 @@ class Sampler(NamedTuple):
 
     `read(stride, (top, left, rows, columns))` gives those cells of a grid with that stride on the
     `image`, less the `phase_errors` found so far. `shift` is its `scene.range_shift.RangeShift`.
+    `kept` is the coherence that the registration of a single baseline's images leaves.
     """
 
     image: tuple[int, int]
@@ -183,6 +204,7 @@ class Sampler(NamedTuple):
     phase_errors: Any
     tracks: int
     channels: int
+    kept: float = 1.0
 
 
 class Findings(NamedTuple):

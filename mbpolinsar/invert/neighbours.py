@@ -15,7 +15,7 @@ from jaxtyping import Bool, Float, Int
 from numpy.lib.stride_tricks import sliding_window_view
 
 from mbpolinsar.invert import constants
-from mbpolinsar.invert.estimate import Fit
+from mbpolinsar.invert.estimate import Fit, PerCell
 from mbpolinsar.invert.method import Tile
 from mbpolinsar.invert.status import Status
 from mbpolinsar.recipe import Recipe
@@ -157,7 +157,8 @@ class Lattice:
         count = np.isfinite(around).sum((2, 3))
         independent = np.maximum(count * np.minimum(self._windows_per_node, 1).prod(), 1)
         # What the nodes' own errors do not explain is real variation; the level is uncertain too.
-        variance = np.maximum(spread - error, 0.0)
+        # Errors that do not show as scatter are common to a terrain's nodes, and stay.
+        variance = np.abs(spread - error) if sloping else np.maximum(spread - error, 0.0)
         variance += 2 * _MEDIAN_INEFFICIENCY * np.maximum(spread, error) / independent
         variance = np.where(count >= _FEWEST_NODES, variance, np.nan)
 
@@ -217,24 +218,20 @@ class Lattice:
         )
 
 
-def rival_distance(fit: Fit, names: tuple[str, ...], name: str) -> Float[np.ndarray, " cell"]:
-    """The RMS distance of a parameter's other minima from its estimate, weighted by their odds."""
-    if name not in names:
-        return np.zeros_like(fit.volume_power)
-    costs, rivals = fit.posterior.rival_costs, fit.posterior.rivals[names.index(name)]
-    with np.errstate(invalid="ignore"):
-        odds = np.nan_to_num(np.exp(np.min(costs, 0) - costs))
-        distance = np.nan_to_num(rivals - fit.posterior.x[names.index(name)])
-        return np.sqrt((odds * distance**2).sum(0) / odds.sum(0)) * (fit.volume_power > 0)
+def posterior_spread(fit: Fit, names: tuple[str, ...], name: str) -> PerCell:
+    """The RMS distance of a free parameter from its estimate; of a length, over all the modes."""
+    if fit.mixture is not None and name in fit.mixture.centres:
+        return fit.mixture.distance(name, fit.cells.values[name])
+    return fit.posterior.width[names.index(name)]
 
 
 def clear_solutions(fit: Fit, names: tuple[str, ...], shape: tuple[int, ...]) -> dict[str, Nodes]:
     """Maps of the free parameters; NaN but for a clear canopy that has no rival to speak of."""
-    values, std = fit.cells[:2]
-    clear = (fit.cells.status == Status.GOOD) & (fit.volume_power > constants.CANOPY_POWER)
+    values = fit.cells.values
+    clear = (fit.cells.status == Status.GOOD) & (fit.canopy > 0.99)
     clear &= values.get("height", np.inf) > constants.CANOPY_DEPTH
     for name in constants.SAME_SOLUTION.keys() & names:
-        clear &= rival_distance(fit, names, name) <= std[name]
+        clear &= posterior_spread(fit, names, name) <= 1.2 * fit.posterior.width[names.index(name)]
     return {name: np.where(clear, values[name], np.nan).reshape(shape) for name in names}
 
 

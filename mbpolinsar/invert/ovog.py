@@ -145,7 +145,9 @@ class Oriented:
 def _starts(per_cell: tuple[Oriented, Observed, PerCell], grid: tuple[int, int]) -> Starts:
     model, observed, longest = per_cell
     search = model.search
-    table = candidates(search, grid[1], {"height": grid[1]} if "height" in search.names else {})
+    table = candidates(
+        search, grid[1], counts={"height": grid[1]} if "height" in search.names else {}
+    )
 
     def costs(soil: PerCell) -> Float[Array, "candidate cell"]:
         def one(row: dict[str, Array]) -> PerCell:

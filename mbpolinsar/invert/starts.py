@@ -19,12 +19,17 @@ PerCell = Float[Any, " cell"]
 Table = dict[str, Float[Array, "candidate cell"]]
 
 
-def candidates(search: Search, most: int = 32, counts: Mapping[str, int] | None = None) -> Table:
+def candidates(
+    search: Search,
+    most: int = 32,
+    fewest: int = _FEWEST_LENGTHS,
+    counts: Mapping[str, int] | None = None,
+) -> Table:
     """Trial values of the free parameters, terrain aside, that ask for more than one start."""
     declared, lengths = dict(search.declared), search.lengths()
     if counts is None:
         counts = {
-            name: max(declared[name].starts, _FEWEST_LENGTHS * (name in lengths))
+            name: max(declared[name].starts, fewest * (name in lengths))
             for name in search.names
             if name != "ground_height" and declared[name].starts > 1
         }

@@ -45,6 +45,7 @@ class Task:
     constraints: Constraints
     estimator: Callable[[Given], Fit] = field(default=fit_likelihood, kw_only=True)
     guide: TwoLayer | None = field(default=None, kw_only=True)
+    periods: tuple[float, float] = field(default=(1, 1), kw_only=True)
 
     @staticmethod
     def of(tile: Tile, recipe: Recipe, model: Any, **options: Any) -> "Task":
@@ -62,11 +63,6 @@ class Task:
     def names(self) -> tuple[str, ...]:
         """The free parameters."""
         return free_names(self.model, self.constraints)
-
-    @property
-    def pooled(self) -> tuple[str, ...]:
-        """Those of them that take priors from the scene and the neighbours."""
-        return self.names
 
     @cached_property
     def has_noise(self) -> bool:
@@ -93,10 +89,10 @@ class Task:
             priors["ground_height"] = known & priors.get("ground_height", known._replace(weight=0))
         with np.errstate(all="ignore"):
             given = Given(cells, self.search(cells), priors, guess, scene)
-            return self._run(given, where=where, keep=keep)
+            return self._run(given, where=where, keep=keep).with_medians(given.search)
 
     def search(self, cells: Cells) -> Search:
-        return Search.of(self.model, self.constraints, search_period(cells.kz))
+        return Search.of(self.model, self.constraints, search_period(cells.kz), self.periods)
 
     def _run(self, given: Given, **options: Any) -> Fit:
         if isinstance(self.model, CovarianceModel):
@@ -107,7 +103,7 @@ class Task:
     def on(self, tile: Tile) -> "Task":
         """The same task for another tile of the scene."""
         constraints = tile_constraints(tile, self.recipe)
-        kept = {name: constraints[name] for name in self.constraints}
+        kept = {name: constraints.get(name, own) for name, own in self.constraints.items()}
         return replace(self, tile=tile, constraints=kept)
 
     def estimate(self, fit: Fit) -> Estimate:
@@ -115,7 +111,7 @@ class Task:
         notes = {}
         if isinstance(self.model, CovarianceModel):
             notes["assumption"] = _GAINS
-        elif assumes_pure_volume(self.tile.cells.tracks, self.names):
+        elif fit.mixture is None and assumes_pure_volume(self.tile.cells.tracks, self.names):
             notes["assumption"] = (
                 "mu_min = 0: with two tracks, one channel is taken to hold no ground"
             )

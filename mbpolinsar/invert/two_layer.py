@@ -13,7 +13,7 @@ from jaxtyping import Array, Float, Int8
 
 from mbpolinsar.errors import InputError
 from mbpolinsar.invert import constants
-from mbpolinsar.invert.bare_ground import BareGround, fit_bare_ground, may_be_bare
+from mbpolinsar.invert.bare_ground import BareGround, fit_bare_ground, may_be_bare, surface_spreads
 from mbpolinsar.invert.bounds import Search
 from mbpolinsar.invert.cell_fit import CellFit
 from mbpolinsar.invert.estimate import (
@@ -30,7 +30,7 @@ from mbpolinsar.invert.estimate import (
     linearised,
     minima,
 )
-from mbpolinsar.invert.method import Cells
+from mbpolinsar.invert.method import Cells, exceeds_noise
 from mbpolinsar.invert.misfits.canonical import (
     Canonical,
     Layers,
@@ -41,7 +41,7 @@ from mbpolinsar.invert.misfits.canonical import (
 )
 from mbpolinsar.invert.misfits.least_squares import LeastSquares, searched_pairs
 from mbpolinsar.invert.misfits.wishart import Wishart, channel_coherences
-from mbpolinsar.invert.prior import Prior
+from mbpolinsar.invert.prior import NORMAL, Prior
 from mbpolinsar.invert.separation import restored_layers
 from mbpolinsar.invert.starts import TERRAIN_STEP, Table, best_starts, candidates, terrain_nodes
 from mbpolinsar.invert.status import Status
@@ -58,11 +58,9 @@ _THINNEST = 0.02  # m; at zero height the volume has no effect, and the solver w
 _RIVAL_START, _RIVAL_MINIMUM = 1.3, 1.15  # times the best cost, within which one is followed up
 _TRUNK_SPACE = 1.0  # crown depths below a solution at which a fainter ground is sought
 _TELLING_PRIOR = 1.0  # rad on the longest baseline; a wider prior on the terrain is no start
-# Of the log-likelihood. They leave a parameter 0.02 and 0.08 standard deviations from the minimum.
-_TOLERANCE, _TOLERANCE_IN_SCENE = 0.003, 0.03
+_TOLERANCE = 0.003  # of the log-likelihood; it leaves 0.02 standard deviations
 _UNCHECKED = 10.0  # tolerances; a step leaves under a tenth of what it promises
 _ROUGH: Any = {"relative_tolerance": 1e-3, "max_steps": 25, "unchecked": _UNCHECKED}  # for a start
-_PATIENCE = 12  # steps; in a scene, a start that still trails by then seldom wins
 _EXACT_TRACKS = 7  # beyond these the tolerance grows, as the cost's rounding errors do
 
 
@@ -109,7 +107,7 @@ def assumes_pure_volume(tracks: int, free: tuple[str, ...]) -> bool:
     return tracks == 2 and len(set(free) - {"ground_height"}) > 1
 
 
-class _Posed(NamedTuple):
+class Posed(NamedTuple):
     """Cells in the form that the fits read, and their problem of least squares."""
 
     cells: Cells
@@ -117,6 +115,16 @@ class _Posed(NamedTuple):
     data: Canonical
     model: TwoLayers
     misfit: LeastSquares
+    weights: Split
+
+    @property
+    def rounding(self) -> float:
+        """The factor on a likelihood's tolerance."""
+        return max(self.cells.tracks / _EXACT_TRACKS, 1)
+
+    def bare(self, where: Flag, terrain: PerCell, coherence: PerCell) -> Bare:
+        """A surface whose best channel has this coherence."""
+        return Bare(where, terrain, surface_spreads(coherence, self.cells.kz, self.cells.looks))
 
     def problem(self, model: TwoLayers) -> Problem:
         search, xp = model.search, namespace(model)
@@ -130,10 +138,11 @@ def _once(cells: Cells) -> int:
     return lanes_of(cells.tracks, unknowns=3)
 
 
-def _pose(given: Given) -> _Posed:
+def _pose(given: Given) -> Posed:
     xp, search, status = namespace(given), given.search, given.cells.input_status()
     cells = given.cells.with_stand_ins(status == Status.GOOD)
-    if cells.channels == 1 and cells.tracks == 2 and "ground_height" in search.names:
+    alone = given.scene is None  # in a scene, priors stand in for what one baseline lacks
+    if alone and cells.channels == 1 and cells.tracks == 2 and "ground_height" in search.names:
         raise InputError(
             "One channel and one baseline cannot tell terrain from canopy: "
             "add a known `ground_height` to the stack."
@@ -141,7 +150,7 @@ def _pose(given: Given) -> _Posed:
     data = map_cells(canonical, cells.covariance, size=_once(cells), tracks=cells.tracks)
     kz, rows = pair_kz(cells.kz), channel_rows(len(data.identity))
     least = xp.zeros_like(data.identity[rows])
-    if assumes_pure_volume(cells.tracks, search.names):
+    if alone and assumes_pure_volume(cells.tracks, search.names):
         channels = data.pairs.re[rows, 0] + 1j * data.pairs.im[rows, 0]
         elevation = xp.angle(channels * channels.sum(0).conj()) * kz[0]
         highest = xp.where(data.identity[rows] > 0.5, elevation, -np.inf).argmax(0)
@@ -150,7 +159,7 @@ def _pose(given: Given) -> _Posed:
     least = xp.where(on_diagonal, least, np.nan).reshape(data.identity.shape)
     model = TwoLayers(search, kz, cells.geometry, given.scene and given.scene.losses)
     misfit = LeastSquares(data.pairs, data.identity, data.white_noise, least, cells.looks)
-    return _Posed(cells, status, data, model, misfit)
+    return Posed(cells, status, data, model, misfit, data.weights)
 
 
 def _search(per_cell: tuple[TwoLayers, LeastSquares, Table, tuple]) -> Grid:
@@ -160,7 +169,7 @@ def _search(per_cell: tuple[TwoLayers, LeastSquares, Table, tuple]) -> Grid:
 
 
 def _least_squares(
-    posed: _Posed, model: TwoLayers, guess: Point | None, where: Flag, **options: float
+    posed: Posed, model: TwoLayers, guess: Point | None, where: Flag, **options: float
 ) -> tuple[Solution, BareGround]:
     """Eq. 25's minima from a search, or else from a `guess`; and the best surface."""
     xp, search, problem = namespace(posed), model.search, posed.problem(model)
@@ -200,20 +209,36 @@ def _separate(per_cell: tuple[Split, Float[Array, "component cell"]]) -> tuple[A
     return restored_layers(matrix_of(per_cell[1]), per_cell[0])
 
 
-def _describe(posed: _Posed, posterior: Posterior, surface: BareGround, bare: Flag) -> CellFit:
-    """The values, layers, residual and status of a canopy's `posterior`, or else of `surface`."""
-    xp, search = namespace(posed), posed.model.search
-    known = posterior.speckle.details.get("projection")
-    squares = posed.problem(posed.model)
-    volume, *misfit = known or squares.evaluate(
-        LeastSquares.project, posterior.x[: len(search.names)]
-    )
-    cost, poor = select(bare, [surface.cost, surface.poor], misfit)
+def describe(posed: Posed, posterior: Posterior, bare: Bare, *misfit: Any) -> CellFit:
+    """The values, layers, residual and status of a `posterior`.
+
+    `misfit` is eq. 25's cost and whether it is poor, where the ground is `bare`.
+    """
+    xp, search, details = namespace(posed), posed.model.search, posterior.speckle.details
+    problem, x = posed.problem(posed.model), posterior.x[: len(search.names)]
+    volume, *own = details.get("projection") or problem.evaluate(LeastSquares.project, x)
+    if "deviance" in details:
+        # Eq. 25 sees structure that long baselines resolve in the crowns, and that does no harm.
+        squares = posed.misfit.channels().pairs.power()
+        coherent = exceeds_noise(squares.sum((0, 1)), posed.cells.looks, *squares.shape[:2])
+        own[1] = own[1] & ~(coherent & (posterior.speckle.dispersion < constants.POOR_DISPERSION))
+    cost, poor = select(bare.where, list(misfit), own) if misfit else own
     residual = xp.sqrt(2 * cost / (len(volume) * len(posed.model.kz)) + 1e-30)
-    flat = Bare(bare, surface.terrain, surface.spreads(posed.cells.kz, posed.cells.looks))
-    fit = conclude(search, posterior, residual, poor, posed.status, flat)
-    t_ground, t_volume = map_cells(_separate, (posed.data.restoring, xp.where(bare, 0.0, volume)))
-    return fit._replace(t_ground=t_ground, t_volume=t_volume)
+    fit = conclude(search, posterior, residual, poor, posed.status, bare)
+    volume = xp.where(bare.where, 0.0, volume)
+    t_ground, t_volume = map_cells(_separate, (posed.data.restoring, volume))
+    fit = fit._replace(t_ground=t_ground, t_volume=t_volume)
+    if "deviance" not in details:
+        return fit
+    criterion = 2 * posed.cells.looks * details["deviance"] + len(posterior.x) * xp.log(
+        posed.cells.looks
+    )
+    return fit._replace(information_criterion=xp.where(bare.where, np.nan, criterion))
+
+
+def _describe(posed: Posed, posterior: Posterior, surface: BareGround) -> CellFit:
+    bare = posed.bare(surface.explains, surface.terrain, surface.coherence)
+    return describe(posed, posterior, bare, surface.cost, surface.poor)
 
 
 def fit_two_layer(given: Given) -> Fit:
@@ -229,57 +254,28 @@ def fit_two_layer(given: Given) -> Fit:
     found, surface = _least_squares(posed, posed.model, given.guess, usable, **options)
     problem = posed.problem(posed.model)
     posterior = estimate(problem, found)
-    fit = _describe(posed, posterior, surface, surface.explains)
+    fit = _describe(posed, posterior, surface)
     costs = select(surface.explains, surface.cost, posterior.cost)
     return Fit(fit, posterior._replace(cost=costs), 1.0 * ~surface.explains, problem)
 
 
 def fit_likelihood(given: Given) -> Fit:
-    """The maximum of the posterior in every cell, for `fit_cells`."""
-    xp, search, posed = namespace(given), given.search, _pose(given)
-    posed, problem = _likelihood(posed, given)
+    """The maximum of the likelihood in every cell, for `fit_cells`."""
+    xp, search, (posed, problem) = namespace(given), given.search, pose_likelihood(given)
     count, usable = len(search.names), posed.status == Status.GOOD
-    guided = xp.zeros_like(usable) if given.guess is None else xp.isfinite(given.guess[0])
-    rough, surface = _least_squares(
-        posed, _for_start(posed.model, given), None, usable & ~guided, **_ROUGH
+    rough, surface = _least_squares(posed, _for_start(posed.model), None, usable, **_ROUGH)
+    points = xp.where(usable, _starts(*constant((posed, rough, problem.prior))), np.nan)
+    level = search.point(search.named(points[:, 0]) | {"ground_height": surface.terrain})
+    starts = with_shares(
+        *constant((problem, xp.where(surface.explains, _alone(level, points), points)))
     )
-    starts = xp.where(usable, _starts(*constant((posed, rough, given, problem.prior))), np.nan)
-
-    # A surface is a canopy held at no power, of whose priors only that of the noise holds.
-    noise = np.isin(np.arange(len(starts)), np.flatnonzero(search.rows(_noise(search))))[:, None]
-    is_share = (np.arange(len(starts)) >= count)[:, None]
-    on_surface: Any = problem._replace(
-        lower=problem.lower * ~is_share,
-        upper=problem.upper * ~is_share,
-        prior=problem.prior._replace(weight=problem.prior.weight * noise),  # type: ignore[union-attr]
+    # A surface is a canopy held at no power.
+    kept = ~((np.arange(len(starts)) >= count)[:, None] & surface.explains)
+    problem = problem._replace(lower=problem.lower * kept, upper=problem.upper * kept)
+    posterior = estimate(
+        problem, minima(problem, starts, absolute_tolerance=_TOLERANCE * posed.rounding)
     )
-    level = search.point(search.named(starts[:, 0]) | {"ground_height": surface.terrain})
-    level = _alone(xp.concatenate([level, xp.zeros_like(starts[count:, 0])]), starts)
-
-    def choose(bare: Flag) -> Problem:
-        return Problem(*problem[:2], *select(bare, on_surface[2:], problem[2:]))
-
-    bare, scale = surface.explains, max(posed.cells.tracks / _EXACT_TRACKS, 1)
-    if given.scene is None:
-        starts = xp.where(bare, level, starts)
-        found = minima(choose(bare), starts, absolute_tolerance=_TOLERANCE * scale)
-    else:
-        # Where all other losses are known, the likelihood can check the test for bare ground.
-        options = {"patience": _PATIENCE, "unchecked": _UNCHECKED}
-        options["absolute_tolerance"] = _TOLERANCE_IN_SCENE * scale
-        found = minima(problem, starts, **options)
-        flat = minima(on_surface, xp.where(bare, level, np.nan), **options)
-        bare = bare & ~_is_canopy(pick(found, found.cost.argmin(0)), flat.cost[0], problem)
-        found = select(bare, flat, found)
-    problem = choose(bare)
-    posterior = estimate(problem, found)
-    power = _volume_power(posterior.x, problem.misfit)
-    if given.scene is not None:
-        bare = bare | ((power < constants.EMPTY_LAYER) & may_be_bare(search) & ~guided)
-    looks, deviance = posed.cells.looks, posterior.speckle.details["deviance"]
-    criterion = xp.where(bare, np.nan, 2 * looks * deviance + len(starts) * xp.log(looks))
-    fit = _describe(posed, posterior, surface, bare)._replace(information_criterion=criterion)
-    return Fit(fit, posterior, xp.where(bare, 0.0, power), problem)
+    return Fit(_describe(posed, posterior, surface), posterior, 1.0 * ~surface.explains, problem)
 
 
 def _noise(search: Search[TwoLayer]) -> list[str]:
@@ -287,56 +283,73 @@ def _noise(search: Search[TwoLayer]) -> list[str]:
     return ["noise"] * ("noise" in search.names and search.shared.value.is_noise("noise"))
 
 
-def _likelihood(posed: _Posed, given: Given) -> tuple[_Posed, Problem]:
+def pose_likelihood(given: Given) -> tuple[Posed, Problem]:
     """The cells with the scene's noise in the last polarisation, and their likelihood."""
-    xp, (cells, _, data, model, squares) = namespace(posed), posed
-    channels, search, scene = squares.channels(), model.search, given.scene
-    inputs = cells.covariance, data.weights, channels.identity
-    pairs, determinant = map_cells(channel_coherences, inputs, size=_once(cells))
-    power = data.weights.power()
-    last = channels.white_noise * power[-1] / (power.sum(0) + 1e-30)
-    weight, pull = cells.looks, xp.zeros_like(cells.looks)
+    xp, posed, search, scene = namespace(given), _pose(given), given.search, given.scene
+    cells, _, _, model, squares, weights = posed
+    identity, noise, least = squares.channels()[1:4]
+    power = weights.power()
+    last = noise * power[-1] / (power.sum(0) + 1e-30)
+    zero = xp.zeros_like(cells.looks)
+    weight, purity = cells.looks, Prior(zero, zero, zero + NORMAL)
     if scene is not None:
         excess = np.eye(len(last), dtype=last.dtype)[..., None] * last * (scene.cross_noise - 1)
-        noise = squares.white_noise + excess.reshape(squares.white_noise.shape)
-        squares, last = squares._replace(white_noise=noise), last * scene.cross_noise
-        weight = weight / scene.dispersion
-        pull = pull + constants.VISIBLE_GROUND[0] * (cells.channels == 1)
-    noise = squares.channels().white_noise
-    misfit = Wishart(pairs, determinant, channels.identity, noise, last, cells.looks, weight, pull)
-    lower = xp.concatenate([search.lower, channels.least_volume])
-    upper = xp.concatenate([search.upper, xp.ones_like(last)])
+        squares = squares._replace(
+            white_noise=squares.white_noise + excess.reshape(-1, len(weight))
+        )
+        noise, last = squares.channels().white_noise, last * scene.cross_noise
+        weight, purity = weight / scene.dispersion, scene.purity
+    if scene is not None and scene.mechanisms is not None:
+        weights, size = scene.mechanisms, cells.channels
+        own = cells.covariance[:size, :size] + cells.covariance[size:, size:]
+        noise = (
+            xp.trace(own) / size / (own[:, :, None] * weights.re * weights.re[:, None]).sum((0, 1))
+        )
+        weights = weights * xp.sqrt(noise * size / xp.trace(own))
+        identity, last, least = xp.ones_like(noise), 0 * noise, 0 * noise
+    inputs = cells.covariance, weights, identity
+    pairs, determinant = map_cells(channel_coherences, inputs, size=_once(cells))
+    misfit = Wishart(pairs, determinant, identity, noise, last, cells.looks, weight, purity)
+    lower, upper = (
+        xp.concatenate([search.lower, least]),
+        xp.concatenate([search.upper, xp.ones_like(last)]),
+    )
     prior = Prior.stacked(given.priors, search.names, lower)
-    return posed._replace(misfit=squares), Problem(model, misfit, lower, upper, prior)
-
-
-def _for_start(model: TwoLayers, given: Given) -> TwoLayers:
-    """The model for least squares, with the decorrelation held that it barely senses.
-
-    Noise stays free: a channel under its floor would else spoil the fit, and pass for bare ground.
-    The forest floor's roughness goes, or a smooth field would fail the test for bare ground.
-    """
-    xp, search, held = namespace(model), model.search, {}
-    terms = {name for term in search.shared.value.decorrelation for name in term.parameters()}
-    for name in terms & set(search.names) - {*_noise(search)}:
-        prior, own = given.priors.get(name), search.named()[name]
-        held[name] = own if prior is None else xp.where(prior.weight > 0, prior.centre, own)
-    losses = model.losses
-    if losses is not None:
-        losses = xp.concatenate([losses[:3], xp.ones_like(losses[3:])])
-    return model._replace(
-        search=search.holding(held) if len(held) < len(search.names) else search, losses=losses
+    return posed._replace(misfit=squares, weights=weights), Problem(
+        model, misfit, lower, upper, prior
     )
 
 
-def _starts(posed: _Posed, rough: Solution, given: Given, prior: Prior) -> Starts:
-    """The guess or eq. 25's best minimum, and three that differ from it, with their shares.
+def with_shares(problem: Problem, points: Starts) -> Starts:
+    """Starts of a likelihood: the model's `points`, and each channel's share of volume there."""
+    xp = namespace(problem, points)
 
-    They are: the same top over other terrain, what the priors expect, and a close rival. The other
-    terrain is the prior's or, without a narrow one, a lower one: over weak ground, least squares
-    mistakes the base of the crowns for the ground.
+    def one(x: Point) -> Point:
+        return xp.concatenate([x, problem.evaluate(Wishart.shares, x, where=xp.isfinite(x[0]))])
+
+    if xp is np:
+        return np.stack([one(x) for x in points.swapaxes(0, 1)], 1)
+    return jax.lax.map(one, points.swapaxes(0, 1)).swapaxes(0, 1)
+
+
+def _for_start(model: TwoLayers) -> TwoLayers:
+    """The model for least squares, with the decorrelation held that it barely senses.
+
+    Noise stays free: a channel under its floor would else spoil the fit, and pass for bare ground.
     """
-    xp, search = namespace(posed), given.search
+    search = model.search
+    terms = {name for term in search.shared.value.decorrelation for name in term.parameters()}
+    held = {name: search.named()[name] for name in terms & set(search.names) - {*_noise(search)}}
+    return model._replace(search=search.holding(held) if len(held) < len(search.names) else search)
+
+
+def _starts(posed: Posed, rough: Solution, prior: Prior) -> Starts:
+    """Eq. 25's best minimum, the same top over other terrain, and a close rival.
+
+    The other terrain is the prior's or, without a narrow one, a lower one: over weak ground, least
+    squares mistakes the base of the crowns for the ground.
+    """
+    xp, search = namespace(posed), posed.model.search
     names, longest = search.names, xp.abs(posed.model.kz).max(0)
     centre, weight = prior.centre[: len(names)], prior.weight[: len(names)]
     best = pick(rough, rough.cost.argmin(0))
@@ -347,13 +360,7 @@ def _starts(posed: _Posed, rough: Solution, given: Given, prior: Prior) -> Start
         weakest = xp.maximum(posed.misfit.channels().white_noise.max(0), 1.0)
         values[name] = xp.maximum(values[name], search.named()[name] / weakest)
     own = search.point(values)
-    if given.guess is not None:
-        own = xp.where(xp.isnan(given.guess), own, given.guess.clip(search.lower, search.upper))
     values, levels = dict(zip(names, own, strict=True)), search.rows(["height", "ground_height"])
-
-    def if_apart(x: Point, phase: float) -> Point:
-        distance = xp.where(levels, xp.abs(x - own), 0.0).max(0)
-        return xp.where(distance * longest > phase, x, np.nan)
 
     other = own * np.nan
     if "ground_height" in names:
@@ -364,33 +371,7 @@ def _starts(posed: _Posed, rough: Solution, given: Given, prior: Prior) -> Start
         if "crown_fraction" in values:
             lowered["crown_fraction"] = values["crown_fraction"] * height / lowered["height"]
         other = xp.where(xp.abs(drop) * longest > 0.4, search.point(values | lowered), np.nan)
-    expected = xp.where(weight > 0, centre, own).clip(search.lower, search.upper)
     apart = xp.where(levels[:, None], xp.abs(rough.x - own[:, None]), 0.0).max(0) * longest > 1
     close = apart & (rough.cost < _RIVAL_MINIMUM * best.cost + 1e-8)
     rival = pick(rough.x, xp.where(close, rough.cost, np.inf).argmin(0))
-    squares, rows = posed.problem(posed.model), channel_rows(len(posed.misfit.identity))
-
-    def with_shares(x: Point) -> Point:
-        volume = squares.evaluate(LeastSquares.project, x, where=xp.isfinite(x[0])).volume
-        return xp.concatenate([x, volume[rows].clip(0.02, 0.98)])
-
-    points = own, other, if_apart(expected, 0.8), xp.where(close.any(0), rival, np.nan)
-    if xp is np:
-        return np.stack([with_shares(x) for x in points], 1)
-    return jax.lax.map(with_shares, jnp.stack(points)).swapaxes(0, 1)
-
-
-def _is_canopy(best: Solution, surface_cost: PerCell, problem: Problem) -> Flag:
-    """Whether a minimum beats the surface, and is deep and strong enough to be no field."""
-    volume = problem.model.search.at(best.x).volume
-    return (
-        (best.cost + constants.CANOPY_SIGNIFICANCE / 2 < surface_cost)
-        & (_volume_power(best.x, problem.misfit) > constants.CANOPY_POWER)
-        & (volume.height - volume.base() > constants.CANOPY_DEPTH)
-    )
-
-
-def _volume_power(x: Point, misfit: Any) -> PerCell:
-    """The volume's share of the power; a channel is as strong as noise is weak in it."""
-    strength = misfit.identity / (misfit.white_noise + 1e-6)
-    return (x[-len(strength) :] * strength).sum(0) / strength.sum(0)
+    return xp.stack([own, other, xp.where(close.any(0), rival, np.nan)], 1)

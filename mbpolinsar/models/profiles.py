@@ -1,6 +1,6 @@
 """The vertical profiles that ship with the package."""
 
-from typing import Any
+from typing import Any, ClassVar
 
 import equinox as eqx
 import jax
@@ -75,10 +75,10 @@ class Exponential(Profile):
     extinction: Real = parameter(0.3, 0.0, 1.0, "dB/m", "mean extinction")
 
     def density(self, z: Float[Array, "..."], geometry: Geometry) -> Float[Array, "..."]:
-        return jnp.exp(geometry.attenuation(self.extinction) * (z - self.height))
+        return jnp.exp(self._attenuation(geometry) * (z - self.height))
 
     def coherence(self, kz: Real, geometry: Geometry) -> Complex[Array, "..."]:
-        depth = geometry.attenuation(self.extinction) * self.height
+        depth = self._attenuation(geometry) * self.height
         return exponential_coherence(kz * self.height, depth).complex()
 
     def damped_coherence(
@@ -89,7 +89,7 @@ class Exponential(Profile):
             return super().damped_coherence(kz, geometry, damping)
         share = self.crown_fraction if isinstance(self, OffsetCanopy) else 1.0
         crown = self.height * share
-        depth = geometry.attenuation(self.extinction) * crown
+        depth = self._attenuation(geometry) * crown
         damped = depth - damping * share
         kept = (
             jnp.exp(jnp.negative(damping))
@@ -99,6 +99,10 @@ class Exponential(Profile):
         coherence = exponential_coherence(kz * crown, damped) * kept
         offset = isinstance(self, OffsetCanopy)
         return (coherence * phasor(kz * self.base()) if offset else coherence).complex()
+
+    def _attenuation(self, geometry: Geometry) -> Float[Array, "..."]:
+        """The rate (1/m) at which the density grows towards the top."""
+        return geometry.attenuation(self.extinction)
 
 
 class OffsetCanopy(Exponential):
@@ -116,8 +120,37 @@ class OffsetCanopy(Exponential):
 
     def coherence(self, kz: Real, geometry: Geometry) -> Complex[Array, "..."]:
         crown = self.height * self.crown_fraction
-        canopy = exponential_coherence(kz * crown, geometry.attenuation(self.extinction) * crown)
+        canopy = exponential_coherence(kz * crown, self._attenuation(geometry) * crown)
         return (canopy * phasor(kz * self.base())).complex()
+
+
+class Crowns(OffsetCanopy):
+    """`auto`'s volume: an offset canopy whose density may also fall towards the top.
+
+    It falls by `crown_taper` nepers from the base of the crowns to the `height`. A taper and an
+    extinction cancel in the data, so a fit has one unknown for both: an `extinction` below zero
+    stands for a taper. That ends at 1.5 nepers, since the radar could not place a fainter top.
+    """
+
+    extinction: Real = parameter(0.3, -0.6, 1.0, "dB/m", "mean extinction")
+    # Without a gap under the crowns, a fit takes their base for the ground.
+    crown_fraction: Real = parameter(0.8, 0.3, 1.0, "1", "canopy depth over height", starts=1)
+    crown_taper: Real = parameter(
+        0.0,
+        0.0,
+        1.5,
+        "1",
+        "nepers by which the crowns thin towards their top",
+        starts=1,
+        free=False,
+    )
+    TAPER_PER_EXTINCTION: ClassVar[float] = -2.5
+
+    def _attenuation(self, geometry: Geometry) -> Float[Array, "..."]:
+        extinction = jnp.where(jnp.less(self.extinction, 0), 0.0, self.extinction)
+        taper = self.crown_taper + self.TAPER_PER_EXTINCTION * (self.extinction - extinction)
+        depth = self.height * self.crown_fraction + 1e-6
+        return geometry.attenuation(extinction) - taper * depth**-1
 
 
 class Gaussian(Profile):

@@ -17,6 +17,7 @@ from mbpolinsar.models import RangeDecorrelation, TwoLayer
 from mbpolinsar.models.conversion import has_canopy
 from mbpolinsar.pipeline.scene import Scene
 from mbpolinsar.signal.range_spectrum import RangeSpectrum, measure_range_spectrum
+from mbpolinsar.signal.registration import measure_registration
 from mbpolinsar.stack.lazy import sample
 from mbpolinsar.stack.sampling import speckle_patches
 
@@ -43,12 +44,27 @@ def calibrated(scene: Scene, method: Method, given: tuple[str, ...]) -> tuple[Sc
     )
     tiler = scene.tiler
     sampler = Sampler(
-        tiler.grid.image, scene.lattice, shift, tiler.phase_errors, tiler.tracks, len(tiler.pol)
+        tiler.grid.image,
+        scene.lattice,
+        shift,
+        tiler.phase_errors,
+        tiler.tracks,
+        len(tiler.pol),
+        _kept(scene),
     )
     found = method.survey(sampler, scene.recipe)
     errors = tiler.phase_errors if found.phase_errors is None else found.phase_errors
     scene = replace(scene, tiler=replace(tiler, scene_model=found.facts, phase_errors=errors))
     return scene, found._replace(warnings=given + warned(found.warnings))
+
+
+def _kept(scene: Scene) -> float:
+    """The coherence that offsets and Doppler bands leave, if two tracks alone are fitted."""
+    pair = (0, 1) if scene.tiler.tracks == 2 else scene.recipe.pair
+    if "slc" not in scene.stack or not isinstance(pair, tuple) or max(pair) >= scene.tiler.tracks:
+        return 1.0
+    found = measure_registration(patch[list(pair)] for patch in speckle_patches(scene.stack))
+    return max(found.aligned * found.overlap, 0.05)
 
 
 def warned(texts: tuple[str, ...]) -> tuple[str, ...]:

@@ -11,6 +11,7 @@ from mbpolinsar.invert.method import Cells
 from mbpolinsar.invert.scene.range_shift import RangeShift
 from mbpolinsar.io.maps import image_of
 from mbpolinsar.models import Geometry, Profile, TwoLayer
+from mbpolinsar.models.profiles import Crowns
 from mbpolinsar.pipeline.reopen import recipe_of
 from mbpolinsar.stack.lazy import IMAGE
 
@@ -35,6 +36,8 @@ def fitted_covariance(
     # A method's defaults are not in the recipe, but its parameters are in the result.
     terms = tuple(name for name, term in DECORRELATION.items() if set(term().values()) <= {*result})
     profile = recipe.profile or ("offset-canopy" if "crown_fraction" in result else None)
+    if model is None and "crown_taper" in result:
+        model, profile = Crowns(), None
     fitted = recipe_model(recipe.model_copy(update={"model": model, "profile": profile}), terms)
     for name in sorted(fitted.parameters().keys() - result.keys()):
         raise InputError(f"The result lacks '{name}', a parameter of its model.")

@@ -61,3 +61,16 @@ def test_the_measured_line(shared):
     assert 12 < found["median_height"] < 22
     assert found["terrain_within_4_m"] > 0.8
     assert found["good_but_implausible"] < 0.03
+
+
+@pytest.mark.filterwarnings("ignore::mbpolinsar.errors.DataWarning")
+@pytest.mark.parametrize("count", [3, 2])
+def test_few_measured_tracks_are_right_or_openly_unsure(shared, count):
+    found = real_forests.subsets(count)
+    assert 0.55 <= found["coverage"][0] <= 0.85
+    assert found["good_beyond_three"][1] <= 0.03
+    assert count == 2 or (found["rmse"][0] <= 3.8 and found["rmse"][1] <= 6.5)
+
+
+def test_hh_and_vv_at_x_band(shared):
+    assert scores(shared, "woodland-x")["rmse"] <= 4.0

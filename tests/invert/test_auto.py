@@ -117,6 +117,7 @@ def test_beats_kapok_on_the_simulated_forests(shared):
             [forest.rmse(h, truth.height.values) for h in (cells.height, truth.kapok_height)]
         )
         assert forest.rmse(cells.ground_height, truth.ground_height.values) <= 1.6
+        assert (cells.status == 0).mean() >= 0.85
         # The image's corners are bare.
         assert (result.height.values[[0, -1]][:, np.r_[:12, -12:0]] > 3).mean() < 0.05
     ours, kapok = np.transpose(errors)

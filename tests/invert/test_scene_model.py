@@ -14,7 +14,6 @@ import mbpolinsar
 from benchmarks import forests, real_forests
 from mbpolinsar.errors import DataWarning
 from mbpolinsar.invert import Status
-from mbpolinsar.invert.auto.posing import Crowns
 from mbpolinsar.invert.scene import calibration, sampling
 from mbpolinsar.invert.scene.response import (
     Changes,
@@ -25,6 +24,7 @@ from mbpolinsar.invert.scene.response import (
 from mbpolinsar.invert.scene.screens import fit_screen, observable, smooth_modes
 from mbpolinsar.invert.scene.temporal import TemporalLosses
 from mbpolinsar.models import Decorrelation, Geometry, TwoLayer, parameter
+from mbpolinsar.models.profiles import Crowns
 from mbpolinsar.pipeline.corrections import phase_errors_of
 from mbpolinsar.simulate import Weather, simulate
 from tests.invert import reference
@@ -72,7 +72,6 @@ def test_heights_on_hills_are_right_or_marked_uncertain(hills):
     assert found["silently_wrong"] <= 0.02
 
 
-@pytest.mark.xfail(raises=AssertionError, strict=True, reason="it covers 33% of the errors")
 def test_the_uncertainty_on_hills_covers_the_error(hills):
     found, _ = real_forests.scores(*hills)
     assert found["coverage"] > 0.4
@@ -255,10 +254,13 @@ def test_a_term_sees_its_tracks_and_times():
         fit(stack.drop_vars("time", errors="ignore"), method="two-layer", model=model)
 
 
-@given(st.floats(1, 45), st.floats(0, 1), st.floats(0.3, 1), st.floats(0, 3), st.floats(-0.3, 0.3))
+@given(
+    st.floats(1, 45), st.floats(-0.6, 1), st.floats(0.3, 1), st.floats(0, 3), st.floats(-0.3, 0.3)
+)
 def test_crowns_in_motion_equal_the_integral(height, extinction, fraction, damping, kz):
     z = height * (1 - fraction * (np.arange(4000) + 0.5) / 4000)
-    density = np.exp(reference.attenuation(extinction) * z)
+    taper = -2.5 * min(extinction, 0) / (height * fraction)
+    density = np.exp((reference.attenuation(max(extinction, 0)) - taper) * z)
     expected = density @ np.exp(1j * kz * z - damping * z / height) / density.sum()
     crowns = Crowns().replace(height=height, extinction=extinction, crown_fraction=fraction)
     assert crowns.damped_coherence(kz, Geometry(INCIDENCE), damping) == pytest.approx(

@@ -101,7 +101,8 @@ def test_a_fit_is_one_program_that_lowers_for_cuda(monkeypatch, method, settings
     scene = open_scene(forest(), {"method": method, "window": 7, **settings})
     tile, run = scene.lattice((1, 1), (-20, -20, 84, 88)), method_for(scene.recipe, 4).run
     programs = programs_on_an_accelerator(monkeypatch, lambda: run(tile, scene.recipe))
-    assert programs == ["_fit_batch"] * fits
+    one_baseline = ["_unseen_depth"] * ("pair" in settings)
+    assert sorted(programs) == ["_fit_batch"] * fits + one_baseline
 
 
 @pytest.mark.parametrize("method", PAIR_METHODS)

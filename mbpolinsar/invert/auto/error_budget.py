@@ -1,6 +1,6 @@
-"""The whole error of `auto`'s lengths: a fit's own, and what the data leave open.
+"""The whole error of `auto`'s lengths: the posterior, and what its model leaves out.
 
-The parts add in quadrature. `constants` has their sizes, and docs/uncertainty.md their calibration.
+The parts add in quadrature to every mode's width. `constants` has their sizes.
 """
 
 from collections.abc import Mapping
@@ -9,13 +9,10 @@ from typing import Any
 import numpy as np
 
 from mbpolinsar.invert import constants
-from mbpolinsar.invert.auto.posing import PairTask
 from mbpolinsar.invert.estimate import Fit, Flag, PerCell
 from mbpolinsar.invert.method import Tile, Variable
-from mbpolinsar.invert.neighbours import rival_distance
 from mbpolinsar.invert.prior import Prior
 from mbpolinsar.invert.scene.model import SceneModel
-from mbpolinsar.invert.scene.report import spans_hours
 from mbpolinsar.invert.scene.topography import Topography
 from mbpolinsar.invert.task import Task
 
@@ -23,18 +20,15 @@ from mbpolinsar.invert.task import Task
 def shape_error(task: Task, scene: SceneModel, priors: Mapping[str, Prior]) -> PerCell | float:
     """The share of height by which the profile's shape and the scene's estimates may be off.
 
-    It is larger where the forest around seems not to attenuate at all. Lidar measures it instead.
+    It is larger where the crowns around taper, or might. Lidar measures it instead.
     """
-    if isinstance(task, PairTask):
-        revisit = constants.PAIR_REVISIT_ERROR * spans_hours(task.tile, task.recipe)
-        return np.hypot(constants.PAIR_SHAPE_ERROR * (not scene.has_lidar), revisit)
     if scene.has_lidar:
         return 0.0
-    taper = constants.PAIR_SHAPE_ERROR
-    if "extinction" in priors:
+    tip = constants.TIP_ERROR / 2
+    if "extinction" in priors and task.tile.cells.tracks > 2:
         around = np.maximum(priors["extinction"].centre, 0)
-        taper = constants.TAPER_ERROR * np.exp(-around / constants.TAPER_FADING)
-    return np.sqrt(constants.SHAPE_ERROR**2 + taper**2 + scene.height_error**2)
+        tip = constants.TIP_ERROR * np.exp(-around / constants.TIP_FADING)
+    return np.sqrt(constants.SHAPE_ERROR**2 + tip**2 + scene.height_error**2)
 
 
 def total_uncertainty(
@@ -45,28 +39,43 @@ def total_uncertainty(
     share: PerCell | float,
     uneven: PerCell,
 ) -> dict[str, Variable]:
-    """`NAME_uncertainty` of the height, the terrain and any other free length; 0 if it was fixed.
+    """`NAME_uncertainty` of every length, the height's quantiles, and the canopy's probability.
 
     `share` is the `shape_error`, and `uneven` the height's change (m) to the windows around.
     """
-    (values, std), declared, variables = fit.cells[:2], task.model.parameters(), {}
-    lengths = {name for name in task.names if declared[name].units == "m"}
+    (values, std), declared, mixture = fit.cells[:2], task.model.parameters(), fit.mixture
+    assert mixture is not None
     share = np.hypot(share, _slope_error(task.tile, topography, scene))
-    for name in sorted(lengths | {"height", "ground_height"} & declared.keys()):
-        parts: list[Any] = [rival_distance(fit, task.names, name)]
+    for name, centres in mixture.centres.items():
+        parts: list[Any] = [centres * share]
         if name == "ground_height":
             below, metres = constants.GROUND_ERROR
-            parts += [below * values.get("height", 0.0), metres, scene.terrain_error]
-        else:
-            parts += [values[name] * share]
+            parts = [below * values.get("height", 0.0), metres, scene.terrain_error]
         if name == "height":
             # Speckle alone makes neighbours differ, and is counted already.
             change = np.sqrt(np.fmax(uneven**2 - 2 * std[name] ** 2, 0))
-            parts += [constants.UNEVEN_ERROR * change, constants.BARE_ERROR * (values[name] == 0)]
-        total = np.sqrt(std[name] ** 2 + (std[name] > 0) * sum(map(np.square, parts)))
+            parts += [constants.UNEVEN_ERROR * change, constants.BARE_ERROR * (centres == 0)]
+        mixture = mixture.widened(name, np.sqrt(sum(map(np.square, parts))))
+
+    def variable(found: Any, units: str, description: str) -> Variable:
+        found = np.where(np.isnan(fit.cells.residual), np.nan, found)
+        return Variable(found.astype(fit.cells.residual.dtype), units, description)
+
+    variables = {}
+    for name in sorted(mixture.centres.keys() | {"height", "ground_height"} & declared.keys()):
+        total = mixture.spread(name, values[name]) if name in mixture.centres else 0.0
         description = f"standard deviation of the total error of {name}"
-        variables[f"{name}_uncertainty"] = Variable(total.astype(std[name].dtype), "m", description)
-    return variables
+        variables[f"{name}_uncertainty"] = variable(total, "m", description)
+    if "height" not in declared:
+        return variables
+    low = high = height = values["height"]
+    if "height" in mixture.centres:
+        low, high = (mixture.quantile("height", level) for level in (0.05, 0.95))
+    return variables | {
+        "height_low": variable(np.clip(low, 0, height), "m", "5% quantile of height"),
+        "height_high": variable(np.maximum(high, height), "m", "95% quantile of height"),
+        "canopy_probability": variable(fit.canopy, "1", "probability that there is a canopy"),
+    }
 
 
 def _slope_error(tile: Tile, topography: Topography, scene: SceneModel) -> PerCell:
@@ -83,7 +92,7 @@ def _slope_error(tile: Tile, topography: Topography, scene: SceneModel) -> PerCe
 def unconstrained(task: Task, fit: Fit, priors: Mapping[str, Prior]) -> Flag:
     """Whether a cell's own data leave its height open, so that it is its prior's."""
     if "height" not in task.names:
-        return np.zeros(fit.volume_power.shape, bool)
+        return np.zeros(fit.canopy.shape, bool)
     height, std = (np.asarray(by["height"]) for by in fit.cells[:2])
     if "height" in priors:
         precision = fit.posterior.width[task.names.index("height")] ** -2

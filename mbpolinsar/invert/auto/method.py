@@ -6,30 +6,47 @@ around a cell agree on a canopy, its own fit starts from theirs instead of a glo
 """
 
 from dataclasses import replace
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 from jaxtyping import Float, Int
 
 from mbpolinsar.invert import constants
 from mbpolinsar.invert.auto.error_budget import shape_error, total_uncertainty, unconstrained
-from mbpolinsar.invert.auto.posing import PairTask, auto_task, uses_one_baseline
-from mbpolinsar.invert.estimate import PerCell
-from mbpolinsar.invert.method import FOREST_KEYS, PAIR_KEYS, Estimate, Method, Tile, Variable
-from mbpolinsar.invert.neighbours import Lattice, Prediction, clear_solutions, halo, node_steps
+from mbpolinsar.invert.auto.posing import auto_task, uses_one_baseline
+from mbpolinsar.invert.cell_fit import CellFit
+from mbpolinsar.invert.estimate import Fit, PerCell
+from mbpolinsar.invert.method import FOREST_KEYS, PAIR_KEYS, Cells, Estimate, Method, Tile, Variable
+from mbpolinsar.invert.neighbours import (
+    Lattice,
+    Prediction,
+    clear_solutions,
+    halo,
+    node_steps,
+    posterior_spread,
+)
 from mbpolinsar.invert.pair.baseline import pair_tile, sublook_margin
+from mbpolinsar.invert.pair.observed import ChannelChoice, observe
 from mbpolinsar.invert.pair.outcome import with_terrain_errors
+from mbpolinsar.invert.pair.terrain import unseen_depth
 from mbpolinsar.invert.prior import Prior
 from mbpolinsar.invert.scene.calibrate import calibrate
+from mbpolinsar.invert.scene.expected import expected_purity
 from mbpolinsar.invert.scene.model import SceneModel
 from mbpolinsar.invert.scene.topography import Topography, read_terrain
 from mbpolinsar.invert.status import Status, first_status
 from mbpolinsar.invert.task import Task
+from mbpolinsar.models import TwoLayer
+from mbpolinsar.models.profiles import Crowns
+from mbpolinsar.numerics.batches import map_cells
 from mbpolinsar.recipe import Recipe
 
 
 class _Neighbourhood(NamedTuple):
-    """What the nodes around each cell say; `uneven` is the change (m) of their heights."""
+    """What the nodes around each cell say; `uneven` is the change (m) of their heights.
+
+    `unseen` (m) is how far one baseline's terrain may be off where no channel shows the ground.
+    """
 
     topography: Topography
     priors: dict[str, Prior]
@@ -43,34 +60,89 @@ def _run(whole: Tile, recipe: Recipe) -> Estimate:
     tile, choices = whole, dict[str, Variable]()
     if uses_one_baseline(recipe, whole.cells.tracks):
         tile, choices = pair_tile(whole, recipe)
-    task, scene = auto_task(tile, recipe), tile.facts or SceneModel()
+    scene = tile.facts or SceneModel()
+    task = auto_task(tile, scene.completing(recipe))
     wanted = tile.has_data() & tile.interior(halo(recipe) if tile.nodes is None else (0, 0))
     with np.errstate(all="ignore"):
         around = _first_pass(task, scene, np.flatnonzero(wanted))
         topography, priors = around[:2]
         cells = topography.tilt(tile)
-        surroundings = scene.surroundings(cells, topography.relief, around.dispersion)
+        surroundings = scene.surroundings(task, cells, topography.relief, around.dispersion)
         fit = task.fit(wanted, cells, priors, around.guess, surroundings)
-        if fit.unseen is not None:  # one cell's line is too noisy to say
-            unseen = np.where(np.isnan(around.unseen), fit.unseen, around.unseen) * fit.volume_power
-            hidden = unseen * np.ptp(cells.kz, 0) > constants.UNSEEN_PHASE
-            fit = fit._replace(
-                cells=with_terrain_errors(fit.cells, unseen.astype(cells.kz.dtype), hidden)
-            )
+        if around.unseen.any():
+            fit = _with_unseen_ground(fit, around.unseen * (fit.canopy >= 0.5), cells.kz)
         # Only a calibration shows what misfit is usual.
         usual = min(scene.dispersion, 3) if scene.spreads else np.inf
         poor = fit.posterior.speckle.dispersion > constants.POOR_DISPERSION * usual
         flags = {
             Status.LAYOVER: topography.layover(tile),
             Status.UNCONSTRAINED: unconstrained(task, fit, priors),
-            Status.POOR_FIT: poor & (fit.volume_power > 0),
+            Status.POOR_FIT: poor & (fit.canopy >= 0.5),
         }
         fit = fit._replace(cells=fit.cells._replace(status=first_status(flags, fit.cells.status)))
         share = shape_error(task, scene, priors)
         totals = total_uncertainty(task, fit, scene, topography, share, around.uneven)
-    variables, notes = task.estimate(fit)
+    variables, notes = task.estimate(fit._replace(cells=_with_taper(task, fit.cells)))
     variables |= choices | totals | topography.variables(tile)
-    return Estimate(variables, notes | topography.notes(tile))
+    return Estimate(variables, notes | _assumptions(task) | topography.notes(tile))
+
+
+def _unseen_ground(task: Task) -> PerCell | None:
+    """Speckle alone sets the canonical channels apart, and one baseline takes that for ground."""
+    cells, recipe = task.tile.cells, task.recipe
+    if (
+        cells.tracks > 2
+        or cells.channels == 1
+        or "ground_height" not in task.names
+        or not isinstance(task.model, TwoLayer)
+    ):
+        return None
+    channels = ChannelChoice.of(task.tile.pol, recipe.volume_channel, recipe.ground_channel)
+    return np.fmin(map_cells(_unseen_depth, cells, channels=channels), recipe.terrain_std or np.inf)
+
+
+def _unseen_depth(cells: Cells, channels: ChannelChoice) -> PerCell:
+    return unseen_depth(observe(cells, channels))
+
+
+def _with_unseen_ground(fit: Fit, unseen: PerCell, kz: Float[Any, "2 cell"]) -> Fit:
+    mixture, hidden = fit.mixture, unseen * np.ptp(kz, 0) > constants.UNSEEN_PHASE
+    assert mixture is not None
+    for name in mixture.centres.keys() & {"height", "ground_height"}:
+        mixture = mixture.widened(name, unseen)
+    return fit._replace(cells=with_terrain_errors(fit.cells, unseen, hidden), mixture=mixture)
+
+
+def _with_taper(task: Task, fit: CellFit) -> CellFit:
+    """`Crowns`' one unknown, as the extinction and the taper that it stands for."""
+    if not isinstance(getattr(task.model, "volume", None), Crowns):
+        return fit
+    values: dict[str, Any] = dict(fit.values)
+    std: dict[str, Any] = dict(fit.std)
+    rate = Crowns.TAPER_PER_EXTINCTION
+    below = np.minimum(values["extinction"], 0)
+    std["crown_taper"] = np.hypot(std["crown_taper"], rate * std["extinction"] * (below < 0))
+    values["crown_taper"] = values["crown_taper"] + rate * below
+    values["extinction"] = values["extinction"] - below
+    return fit._replace(values=values, std=std)
+
+
+def _assumptions(task: Task) -> dict[str, str]:
+    if not isinstance(task.model, TwoLayer):
+        return {}
+    notes, recipe, purity = {}, task.recipe, expected_purity(task)
+    if task.tile.cells.tracks == 2:
+        channels = ChannelChoice.of(task.tile.pol, recipe.volume_channel, recipe.ground_channel)
+        notes["channels"] = channels.describe()
+        notes["assumption"] = (
+            "the given parameters place the volume on the line; any channel may hold ground"
+        )
+    if purity is not None:
+        notes["assumption"] = (
+            f"mu_min = {1 / purity.centre - 1:.2g} is expected: the share of volume in the highest "
+            f"channel has the prior {purity.centre:g} +/- {purity.scale:g}"
+        )
+    return notes
 
 
 def _first_pass(task: Task, scene: SceneModel, cells: Int[np.ndarray, " cell"]) -> _Neighbourhood:
@@ -78,13 +150,14 @@ def _first_pass(task: Task, scene: SceneModel, cells: Int[np.ndarray, " cell"]) 
     tile, (lattice, nodes) = task.tile, Lattice.of(task.tile, task.recipe)
     level, on_nodes = Topography.unseen(nodes), task.on(nodes)
     before = level.tilt(nodes)
-    surroundings = scene.surroundings(before, level.relief)
+    surroundings = scene.surroundings(on_nodes, before, level.relief)
     first = on_nodes.fit(nodes.has_data(), before, scene.priors(on_nodes), None, surroundings)
     usable = np.isin(first.cells.status, (Status.GOOD, Status.POOR_FIT, Status.AMBIGUOUS))
-    forest = usable & (first.volume_power > 0)
+    forest = usable & (first.canopy >= 0.5)
 
     def at_nodes(name: str, known: np.ndarray) -> list[np.ndarray]:
-        found = first.cells.values.get(name, np.nan), first.cells.std.get(name, np.nan)
+        std = posterior_spread(first, task.names, name) if name in task.names else 0.0
+        found = first.cells.values.get(name, np.nan), std
         return [np.where(known, values, np.nan).reshape(nodes.shape) for values in found]
 
     def everywhere(values: Float[np.ndarray, "... cell"]) -> np.ndarray:
@@ -119,10 +192,9 @@ def _first_pass(task: Task, scene: SceneModel, cells: Int[np.ndarray, " cell"]) 
         least = (constants.LEAST_HEIGHT_VARIATION * own.value) ** 2
         return Prediction(own.value * lowered, own.variance + least, own.steps)
 
-    local = {name: np.stack(predicted(name)[:2]) for name in task.pooled}
-    if isinstance(task, PairTask):  # data that are closer to their line than speckle count for more
-        for prediction in local.values():
-            prediction[1] /= np.fmin(dispersion, 1)
+    # One baseline's canopies owe too much to their priors to serve as priors themselves.
+    pooled = [name for name in task.names if tile.cells.tracks > 2 or name == "ground_height"]
+    local = {name: np.stack(predicted(name)[:2]) for name in pooled}
     solutions = clear_solutions(first, task.names, nodes.shape)
     if "height" in solutions:
         solutions["height"] *= seen_tall
@@ -134,7 +206,7 @@ def _first_pass(task: Task, scene: SceneModel, cells: Int[np.ndarray, " cell"]) 
         np.fmax(everywhere(dispersion), 1),
         everywhere(guess),
         everywhere(lattice.change(at_nodes("height", usable)[0] * seen_tall, cells) * lowered),
-        everywhere(typical(first.unseen)),
+        np.nan_to_num(everywhere(typical(_unseen_ground(on_nodes)))),
     )
 
 

@@ -5,6 +5,7 @@ is sum Re(conj(d) (Pi - gamma_g I)) / sum |d|^2: eq. 17 averaged with least-squa
 Thermal noise, where modelled, is taken out of I.
 """
 
+from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import jax
@@ -14,6 +15,7 @@ from jaxtyping import Array, Bool, Float, Int
 
 from mbpolinsar.invert import constants
 from mbpolinsar.invert.estimate import PerCell, Speckle
+from mbpolinsar.invert.method import exceeds_noise
 from mbpolinsar.invert.misfits.canonical import Layers, Predicted, channel_rows, track_matrix
 from mbpolinsar.numerics.batches import lanes_of
 from mbpolinsar.numerics.split import Split, phasor, stack
@@ -134,15 +136,20 @@ class LeastSquares(NamedTuple):
         squared = materialise(self.channels().pairs.power())
         channels, pairs = squared.shape[:2]
         tolerated = channels * pairs * constants.TOLERATED_MISFIT**2
-        incoherent = total(total(squared, 1)) * self.looks < channels * (3 * pairs + channels)
+        incoherent = ~exceeds_noise(total(total(squared, 1)), self.looks, channels, pairs)
         return (2 * cost > 2 * speckle_residual(squared) / self.looks + tolerated) | incoherent
 
     def search_terrain(
-        self, table: Layers, kz: Float[Array, "pair cell"], nodes: tuple[PerCell, PerCell, PerCell]
+        self,
+        table: Layers,
+        kz: Float[Array, "pair cell"],
+        nodes: tuple[PerCell, PerCell, PerCell],
+        weighed: Callable[[Array, PerCell, Array], Array] = lambda cost, terrain, share: cost,
     ) -> Grid:
         """Twice the channels' cost for a `table` (candidate, pair, cell) of layers at zero height.
 
         Terrain only turns every coherence by kz z, so the data are turned instead of the table.
+        A cost is `weighed` with its terrain and the highest share of volume in any channel.
         """
         data, chosen = self.channels(), searched_pairs(len(kz))
         ground, separation, pairs, kz = materialise(
@@ -164,7 +171,8 @@ class LeastSquares(NamedTuple):
             on_ground = total(turned.dot(ground), 2)
             excess = total(turned.dot(separation), 2) - signal * overlap
             volume = _physical(excess / size, signal, data.least_volume[:, None])
-            return constant + total(volume * (volume * size - 2 * excess) - 2 * signal * on_ground)
+            cost = constant + total(volume * (volume * size - 2 * excess) - 2 * signal * on_ground)
+            return weighed(cost, terrain, (volume / (signal + 1e-9)).max(0))
 
         return search_grid(costs, *nodes)
 

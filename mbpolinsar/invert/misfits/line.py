@@ -12,7 +12,6 @@ from jaxtyping import Array, Float
 from mbpolinsar.invert.estimate import PerCell, Speckle
 from mbpolinsar.invert.pair.observed import Observed
 from mbpolinsar.numerics.batches import lanes_of
-from mbpolinsar.numerics.matrices import identity_like
 from mbpolinsar.numerics.split import Split
 from mbpolinsar.numerics.sums import materialise, total
 from mbpolinsar.signal.ground import speckle_variances, unit
@@ -34,40 +33,25 @@ class Placed(NamedTuple):
 
 
 class Line(NamedTuple):
-    """The negative log-likelihood of `observed`, whose variances count `dispersion` times.
+    """The negative log-likelihood of `observed`.
 
-    `purity` is the precision of the prior that the highest channel's share of ground is zero, in
-    the fit and then in its errors. `restraint` is the precision of a half-normal prior on each
-    parameter's excess over its `ceiling`.
+    `purity` is the precision of the prior that the highest channel's share of ground is zero.
     """
 
     observed: Observed
-    purity: Float[Array, "2 #cell"]
-    dispersion: PerCell
-    ceiling: Point
-    restraint: Point
+    purity: PerCell
 
     def solver(self, unknowns: int) -> dict[str, Any]:
         return {"lanes": lanes_of(2), "absolute_tolerance": _SETTLED}
 
     def score(self, predicted: Predicted, x: Point) -> Quadratic:
-        cost, gradient, curvature = self.place(predicted).quadratic
-        excess = jnp.maximum(x - self.ceiling, 0.0)
-        stiffness = self.restraint * (excess > 0)
-        return Quadratic(
-            cost + total(stiffness * excess**2) / 2,
-            gradient + stiffness * excess,
-            curvature + identity_like(curvature) * stiffness,
-        )
+        return self.place(predicted).quadratic
 
     def speckle(self, predicted: Predicted, x: Point, score: Quadratic) -> Speckle:
         """The Fisher information with each point's own speckle, and no limit on the shares."""
-        weights = Split(*(jax.lax.rsqrt(v * self.dispersion) for v in self._variances()))
-        information = self._place(predicted, weights, self.purity[1], False).quadratic.curvature
-        placed = self.place(predicted)
-        details = {"residual": placed.distance, "ends": predicted[0]}
-        unit = jnp.ones_like(self.dispersion)
-        return Speckle(self.observed.scatter, unit, information=information, details=details)
+        weights = Split(*map(jax.lax.rsqrt, self._variances()))
+        information = self._place(predicted, weights, self.purity, False).quadratic.curvature
+        return Speckle(self.observed.scatter, jnp.ones_like(self.purity), information=information)
 
     def place(self, predicted: Predicted) -> Placed:
         """With the mean speckle on every point, in every direction.
@@ -75,8 +59,8 @@ class Line(NamedTuple):
         This costs little precision, and keeps a channel that is very coherent because of one
         bright branch from turning the whole line.
         """
-        weight = jax.lax.rsqrt(self._variances()[1].mean(0, keepdims=True) * self.dispersion)
-        return self._place(predicted, Split(weight, weight), self.purity[0], True)
+        weight = jax.lax.rsqrt(self._variances()[1].mean(0, keepdims=True))
+        return self._place(predicted, Split(weight, weight), self.purity, True)
 
     def _variances(self) -> tuple[Array, Array]:
         return speckle_variances(self.observed.points, self.observed.looks)

@@ -17,11 +17,11 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
-from mbpolinsar.invert import constants
 from mbpolinsar.invert.estimate import PerCell, Speckle
 from mbpolinsar.invert.misfits.canonical import Predicted, track_matrix
 from mbpolinsar.invert.misfits.least_squares import gradient_covariance
-from mbpolinsar.numerics.batches import lanes_of, namespace
+from mbpolinsar.invert.prior import Prior
+from mbpolinsar.numerics.batches import lanes_of
 from mbpolinsar.numerics.matrices import diagonal, identity_like, invert_positive
 from mbpolinsar.numerics.split import Split
 from mbpolinsar.numerics.sums import materialise, total
@@ -67,10 +67,11 @@ def channel_model(
     return mixed * signal, moved, at.separation * signal
 
 
-def visible_ground(share: Any, strength: Any) -> tuple[Any, Any, Any]:
-    """The prior -strength ln(g + b) on a ground share g = 1 - share, its slope and curvature."""
-    ground = 1 - share + constants.VISIBLE_GROUND[1]
-    return -strength * namespace(ground).log(ground), strength / ground, strength / ground**2
+def purity_prior(shares: PerChannel, purity: Prior) -> tuple[PerCell, PerChannel, PerChannel]:
+    """`Prior.at` the highest share of volume, with its slope and curvature by channel."""
+    highest = np.arange(len(shares))[:, None] == shares.argmax(0)
+    cost, slope, curvature = purity.at(shares.max(0))
+    return cost, slope * highest, curvature * highest
 
 
 class _Channel(NamedTuple):
@@ -92,8 +93,8 @@ class Wishart(NamedTuple):
     """The negative log-likelihood of `channel_coherences`. Its own unknowns are each v_k.
 
     `last_noise` is the part of `white_noise` that the last polarisation brings. The data count for
-    `weight` looks against the priors, which may be fewer than their true `looks`. `ground_pull` is
-    the strength of the prior `visible_ground`.
+    `weight` looks against the priors, which may be fewer than their true `looks`. `purity` is the
+    prior on the highest v_k.
     """
 
     pairs: Split
@@ -103,7 +104,7 @@ class Wishart(NamedTuple):
     last_noise: PerChannel
     looks: PerCell
     weight: PerCell
-    ground_pull: PerCell
+    purity: Prior
 
     def solver(self, unknowns: int) -> dict[str, Any]:
         return {
@@ -122,10 +123,17 @@ class Wishart(NamedTuple):
         shares = x[-len(self.identity) :]
         return jax.lax.map(one, (self.pairs, shares, self.identity, self.white_noise))
 
+    def shares(self, predicted: Predicted, x: Point) -> PerChannel:
+        """Each channel's v_k by least squares, clear of its bounds."""
+        at = predicted[0]
+        signal = jnp.maximum(self.identity - at.noise * self.white_noise, 0.05)
+        above = total((self.pairs - at.ground * signal[:, None]).dot(at.separation), 1)
+        return jnp.clip(above / (signal * total(at.separation.power()) + 1e-12), 0.02, 0.98)
+
     def _ground_prior(self, x: Point) -> tuple[PerCell, Point, Point]:
-        is_share = (np.arange(len(x)) >= len(x) - len(self.identity))[:, None]
-        cost, *others = visible_ground(jnp.where(is_share, x, 0.0), is_share * self.ground_pull)
-        return cost.sum(0), *others
+        cost, *others = purity_prior(x[-len(self.identity) :], self.purity)
+        slope, curvature = (jnp.pad(own, ((len(x) - len(own), 0), (0, 0))) for own in others)
+        return cost, slope, curvature
 
     def score(self, predicted: Predicted, x: Point) -> Quadratic:
         def quadratic(at: _Channel, _: Split) -> Quadratic:

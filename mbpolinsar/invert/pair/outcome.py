@@ -6,7 +6,7 @@ from jaxtyping import Array, Bool, Int8
 from mbpolinsar.invert import constants
 from mbpolinsar.invert.bounds import Search
 from mbpolinsar.invert.cell_fit import CellFit
-from mbpolinsar.invert.estimate import Bare, Posterior, conclude
+from mbpolinsar.invert.estimate import Posterior, conclude
 from mbpolinsar.invert.method import Variable
 from mbpolinsar.invert.pair.observed import Observed
 from mbpolinsar.invert.pair.terrain import PerCell, Terrain
@@ -38,11 +38,10 @@ def conclude_pair(
     residual: PerCell,
     observed: Observed,
     terrain: Terrain,
-    bare: Bare | None = None,
 ) -> CellFit:
     """`conclude`, with the terrain within half an ambiguity height of what is known of it."""
     poor = map_cells(_poor_fit, (observed, residual))
-    fit = conclude(search, posterior, residual, poor, observed.status, bare)
+    fit = conclude(search, posterior, residual, poor, observed.status)
     if terrain.slack is None:
         fit.values["ground_height"] = terrain.settle(fit.values["ground_height"], observed.kz)
     return fit

@@ -41,8 +41,13 @@ def canopy_constraints(
             f"these are free: {', '.join(free) or 'none'}. Fix the others under [parameters]"
             + (", or with --extinction." if "extinction" in free else ".")
         )
-    wider = _widened(model, "extinction", _EXTINCTION) if "extinction" in free else {}
-    return {**wider, **constraints}
+    return {**wider_extinction(model, constraints), **constraints}
+
+
+def wider_extinction(model: TwoLayer, constraints: Constraints) -> Constraints:
+    """The range of a free extinction, for one baseline."""
+    free = "extinction" in free_canopy(model, constraints)
+    return _widened(model, "extinction", _EXTINCTION) if free else {}
 
 
 def with_alpha(model: TwoLayer) -> TwoLayer:

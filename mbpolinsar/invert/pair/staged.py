@@ -77,8 +77,7 @@ def _last_stage(
     precision = 1 / ground.variance if outside else jnp.zeros_like(kz)
     anchor = {"ground_height": Prior(height, precision, jnp.full_like(kz, NORMAL))}
     model, prior = LineEnds(search, kz, geometry), Prior.stacked(anchor, search.names, x)
-    purity = jnp.full((2, len(kz)), 0.0 if joint else CERTAIN, kz.dtype)
-    line = Line(observed, purity, jnp.ones_like(kz), *jnp.zeros((2, *x.shape), x.dtype))
+    line = Line(observed, jnp.full_like(kz, 0.0 if joint else CERTAIN))
     problem, ratios = Problem(model, line, search.lower, search.upper, prior), {}
     if joint:
         posterior = estimate(problem, minima(problem, x[:, None]))

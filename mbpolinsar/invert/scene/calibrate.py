@@ -17,6 +17,7 @@ from mbpolinsar.invert.scene.model import SceneModel
 from mbpolinsar.invert.scene.phases import PhaseErrors, Position, plane_terms, without_phases
 from mbpolinsar.invert.scene.report import findings
 from mbpolinsar.invert.scene.sampling import Size
+from mbpolinsar.invert.scene.temporal import TemporalLosses
 from mbpolinsar.invert.status import Status
 from mbpolinsar.models import TwoLayer
 from mbpolinsar.models.conversion import has_canopy
@@ -34,18 +35,21 @@ def calibrate(sampler: Sampler, recipe: Recipe) -> Findings:
     model is then fitted once, for the priors of its own parameters.
     """
     single = uses_one_baseline(recipe, sampler.tracks)
-    most = (
-        sampling.BLOCK_CELLS if single else sampling.most_cells(sampler.tracks * sampler.channels)
-    )
+    most = sampling.most_cells(sampler.tracks * sampler.channels)
     stride = sampling.sample_stride(sampler.image, recipe, most)
     tiles = sampling.sample_blocks(sampler, stride, most)
     coarse = recipe.model_copy(update={"stride": stride, "sublooks": None})
     if single:
         tiles = [pair_tile(tile, coarse)[0] for tile in tiles]
     own = Calibration(tiles, coarse, auto_task)
-    found, errors = Calibrated(SceneModel(sampler.shift), None, True, 0.0, []), None
+    found, errors, far = Calibrated(SceneModel(sampler.shift), None, True, 0.0, []), None, None
     if own.tile.cells.tracks > 2 and has_canopy(recipe.model):
         layers = Calibration(tiles, coarse, two_layer_task)
+        far = layers.far_terrain(layers.expected(found.scene))
+        if far is not None and sampler.tracks > 3:  # with three, any phase offset has such an alias
+            found = found._replace(scene=replace(found.scene, terrain_range=far))
+            coarse = found.scene.completing(coarse)
+            layers = Calibration(tiles, coarse, two_layer_task)
         found = layers.run(layers.expected(found.scene), screens=recipe.calibrate == "auto")
         if found.phases is not None:
             found, errors, tiles = _whole_screen(sampler, coarse, tiles, found, most)
@@ -58,11 +62,22 @@ def calibrate(sampler: Sampler, recipe: Recipe) -> Findings:
                 replace(found.scene, spreads=spreads)
             )
             found = found._replace(scene=observed.scene)
-    elif not single or (own.tile.ground_spacing is None and not own.tile.slope_given):
-        # One baseline says nothing of the scene, but a block of it shows whether slope matters.
-        found = own.observe(found.scene)
-        found = found._replace(scene=SceneModel(sampler.shift)) if single else found
-    return findings(found, own.task, recipe, errors or sampler.phase_errors)
+    else:
+        found = own.observe(replace(found.scene, temporal=_known_loss(sampler)))
+        if single:  # one baseline cannot tell its own decorrelation
+            kept = found.scene.spreads.keys() & {"height", "ground_height", "extinction"}
+            spreads = {name: found.scene.spreads[name] for name in sorted(kept)}
+            found = found._replace(scene=replace(found.scene, spreads=spreads))
+    return findings(found, own.task, errors or sampler.phase_errors, far)
+
+
+def _known_loss(sampler: Sampler) -> TemporalLosses | None:
+    """What the images show that one baseline loses, in both layers."""
+    if sampler.kept == 1:
+        return None
+    losses = TemporalLosses.none(2)
+    losses.nepers[0, 0] = -np.log(sampler.kept)
+    return losses
 
 
 def calibrate_planes(tile: Tile, position: Position, recipe: Recipe) -> tuple[PhaseErrors, bool]:

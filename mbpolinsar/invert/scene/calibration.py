@@ -1,6 +1,7 @@
 """Estimate what a scene shares from blocks of its cells: fit them, improve its model, repeat."""
 
 from collections.abc import Callable, Sequence
+from copy import copy
 from dataclasses import replace
 from typing import Any, NamedTuple
 
@@ -8,11 +9,12 @@ import numpy as np
 from jaxtyping import Bool, Float, Int
 
 from mbpolinsar.invert import constants
-from mbpolinsar.invert.bounds import search_period
+from mbpolinsar.invert.bounds import has_default_terrain, search_period
 from mbpolinsar.invert.estimate import Fit, PerCell
 from mbpolinsar.invert.method import Cells, Tile
-from mbpolinsar.invert.neighbours import MAD_TO_STD, Lattice, clear_solutions
-from mbpolinsar.invert.scene.model import SceneModel, Spread, mean_power
+from mbpolinsar.invert.neighbours import MAD_TO_STD, Lattice, clear_solutions, posterior_spread
+from mbpolinsar.invert.scene.expected import Spread, expected_spreads
+from mbpolinsar.invert.scene.model import SceneModel, mean_power
 from mbpolinsar.invert.scene.phase_start import (
     Image,
     Linked,
@@ -35,6 +37,7 @@ _SETTLED_GAIN, _SETTLED_PHASE = 0.03, 0.005  # of the log-posterior; rad RMS
 _UNSETTLED_GAIN, _UNSETTLED_PHASE = 2.0, 0.05  # what is left at the last round matters above this
 _GAP = 12  # empty rows between blocks: more than a neighbourhood reaches
 _FIRST_DISPERSION = 3.0
+_FAR_PERIODS = 5  # of terrain heights, that are searched if the usual one fails
 _PLANE_SCALE = 10.0  # of a plane's modes, whose prior then has no say
 
 Cell = Int[np.ndarray, " cell"]
@@ -102,7 +105,10 @@ class Calibration:
         tops = np.cumsum([0, *(tile.shape[0] + _GAP for tile in tiles)])
         shape = int(tops[-1]) - _GAP, max(tile.shape[1] for tile in tiles)
         placed = [replace(tile, origin=(top, 0)) for tile, top in zip(tiles, tops, strict=False)]
-        self.tile = Tile.joined(placed, (0, 0), shape)
+        whole = Tile.joined(placed, (0, 0), shape)
+        # Water and shadow say nothing of a forest, however much of the scene they cover.
+        looks = np.where(whole.cells.coheres(), whole.cells.looks, 0)
+        self.tile = replace(whole, cells=whole.cells._replace(looks=looks))  # type: ignore[arg-type]
         index = np.arange(shape[0] * shape[1]).reshape(shape)
         self.blocks = [index[t.origin[0] :][: t.shape[0], : t.shape[1]] for t in placed]
         self.task = pose(self.tile, recipe)
@@ -112,13 +118,11 @@ class Calibration:
 
     def expected(self, scene: SceneModel) -> SceneModel:
         """`scene`, with what is expected of any forest."""
-        expected = constants.EXPECTED | {"height": constants.FIRST_HEIGHT}
-        names = [name for name in self.task.names if name != "noise" or self.task.has_noise]
         return replace(
             scene,
             temporal=TemporalLosses.none(self.tile.cells.tracks, self.tile.times),
             noise_power=self._typical_power(),
-            spreads={name: Spread(*expected[name]) for name in names if name in expected},
+            spreads=expected_spreads(self.task),
             dispersion=_FIRST_DISPERSION,
         )
 
@@ -128,11 +132,29 @@ class Calibration:
         phases = np.zeros(self.tile.cells.kz.shape)
         now = self._round(scene, Topography.unseen(self.tile), phases)
         if len(now.used) >= FEWEST_CELLS:
-            found = self._spreads(scene, now, widening=constants.SPREAD_WIDENING)[0]
+            found = self._spreads(scene, now)[0]
             spreads = {name: own for name, own in found.items() if np.isfinite(own.scale)}
             spreads |= scene.spreads
             scene = replace(scene, spreads=spreads, dispersion=now.usual_dispersion())
         return self._outcome(scene, phases, True, self._topography(now), now)
+
+    def far_terrain(self, scene: SceneModel) -> tuple[float, float] | None:
+        """A range (m) beyond the usual one, if only terrain there explains the data as they are."""
+        level, phases = Topography.unseen(self.tile), np.zeros(self.tile.cells.kz.shape)
+        every = np.flatnonzero(self.tile.has_data())
+        if not has_default_terrain(self.task.model, self.task.constraints):
+            return None
+        near = self._round(scene, level, phases)
+        if len(near.used) < FEWEST_CELLS or near.misfit(every) < constants.LOST_DISPERSION:
+            return None
+        period, wider = float(np.median(search_period(near.cells.kz[:, near.used]))), copy(self)
+        wider.task = replace(self.task, periods=(_FAR_PERIODS, self.task.periods[1]))
+        spreads = {**scene.spreads, "ground_height": Spread(0.0, period)}
+        far = wider._round(replace(scene, spreads=spreads), level, phases)
+        if far.misfit(every) > min(constants.LOST_DISPERSION, near.misfit(every) / 2):
+            return None
+        low, high = np.quantile(far.fit.cells.values["ground_height"][far.used], [0.05, 0.95])
+        return float(low - period / 2), float(high + period / 2)
 
     def run(
         self,
@@ -215,7 +237,7 @@ class Calibration:
         guess: Any = np.full((len(self.task.names), len(has_data)), np.nan, cells.kz.dtype)
         if similar is not None:
             guess[:] = list(clear_solutions(similar.fit, self.task.names, has_data.shape).values())
-        surroundings = scene.surroundings(cells, topography.relief)
+        surroundings = scene.surroundings(self.task, cells, topography.relief)
         fit = self.task.fit(
             has_data, cells, scene.priors(self.task), guess, surroundings, keep=True
         )
@@ -295,30 +317,30 @@ class Calibration:
         return screens * ((shown and large) or certain)
 
     def _spreads(
-        self, scene: SceneModel, now: _Round, widening: float
+        self, scene: SceneModel, now: _Round
     ) -> tuple[dict[str, Spread], Float[np.ndarray, "cell parameter"], np.ndarray]:
         """Each parameter's median and scale (NaN if few cells tell), `Votes.levers`, and bounds."""
-        posterior, problem, names = now.fit.posterior, now.fit.problem, self.task.names
+        problem, names = now.fit.problem, self.task.names
         assert problem is not None
+        search = problem.model.search
         levers = np.repeat(self._forest(now)[:, None], len(names), 1).astype(float)
-        bounds = np.median([problem.lower[:, now.used], problem.upper[:, now.used]], -1).T
+        bounds = np.median([search.lower[:, now.used], search.upper[:, now.used]], -1).T
         spreads = {}
         for row, name in enumerate(names):
             is_noise = name == "noise" and self.task.has_noise
             if is_noise:
                 levers[:, row] = scene.weakness(self.tile.cells)[now.used]
             told = levers[:, row] > 0
-            values, std = (
-                by[row, now.used[told]] / levers[told, row] for by in (posterior.x, posterior.width)
-            )
+            found = now.fit.cells.values[name], posterior_spread(now.fit, names, name)
+            values, std = (by[now.used[told]] / levers[told, row] for by in found)
             middle, scale = float(np.median(values if told.any() else bounds[row])), np.nan
             if told.sum() >= FEWEST_CELLS:
                 least = constants.LEAST_OTHER_SPREAD * np.ptp(bounds[row])
                 least = constants.LEAST_SPREAD.get(name, least)
-                least += constants.NOISE_SPREAD * middle * is_noise
+                least *= now.usual_dispersion() ** 0.5 if name in search.lengths() else 1
                 # The estimates' scatter and their own variance: a step of expectation-maximisation.
                 scale = np.hypot(MAD_TO_STD * np.median(np.abs(values - middle)), np.median(std))
-                scale = max(scale * (widening if name.endswith("height") else 1), least)
+                scale = max(scale, least)
             spreads[name] = Spread(middle, float(scale))
         return spreads, levers, bounds
 
@@ -331,7 +353,7 @@ class Calibration:
         phase_step: Float[np.ndarray, "cell track"],
         first: bool,
     ) -> tuple[SceneModel, float]:
-        found, levers, bounds = self._spreads(scene, now, 1 if first else constants.SPREAD_WIDENING)
+        found, levers, bounds = self._spreads(scene, now)
         centres, scales = {}, {}
         for (name, own), (lower, upper) in zip(found.items(), bounds.tolist(), strict=False):
             before = scene.spreads.get(name, own)
@@ -340,7 +362,7 @@ class Calibration:
             centre, scale = expected or (before.centre, 10 * (upper - lower) + 1e-6)
             if name == "ground_height":
                 lower, upper = -np.inf, np.inf
-            reach = np.nan_to_num(1.5 * scales[name])
+            reach = np.nan_to_num(1.5 * np.fmax(scales[name], before.scale))
             centres[name] = Unknown(before.centre, centre, scale, lower, upper, reach)
         most = min(constants.MOST_INDEPENDENT_CELLS, len(now.used) * self.independent)
         dispersion, cells = now.usual_dispersion(), now.cells
@@ -361,7 +383,7 @@ class Calibration:
     def _forest(self, now: _Round) -> Bool[np.ndarray, " cell"]:
         """The cells that can tell what a canopy is like; of a model without a height, all."""
         tall = now.fit.cells.values.get("height", np.inf) > constants.CANOPY_DEPTH
-        return (tall & (now.fit.volume_power > constants.CANOPY_POWER / 2))[now.used]
+        return (tall & (now.fit.canopy > 0.5))[now.used]
 
 
 def _positions(block: Int[np.ndarray, "rows columns"]) -> Float[np.ndarray, "2 cell"]:

@@ -4,13 +4,13 @@ Crowns that taper hide a share of their height from the radar, which no profile 
 restores it, and leaves open ground at zero.
 """
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 from jaxtyping import Bool, Float, Int8
 from scipy.ndimage import maximum_filter
 from scipy.optimize import brentq
-from scipy.special import ndtr, softmax
+from scipy.special import ndtr, ndtri, softmax
 
 from mbpolinsar.invert import constants
 from mbpolinsar.invert.method import Findings, Variable
@@ -154,7 +154,7 @@ def calibrated_variables(
     calibrated = variables | {"radar_height": fitted}
     if calibration is None:
         return calibrated
-    added = {
+    added: dict[str, Any] = {
         "height": None,
         "height_std": None,
         "height_uncertainty": float(np.hypot(calibration.spread, constants.CALIBRATED_SHAPE_ERROR)),
@@ -162,6 +162,11 @@ def calibrated_variables(
     for name in added.keys() & variables.keys():
         values, share = np.asarray(variables[name].values), added[name]
         values = values if share is None else np.hypot(values, share * np.asarray(height.values))
+        calibrated[name] = variables[name]._replace(values=calibration.factor * values)
+    for name in {"height_low", "height_high"} & variables.keys():
+        values, share = np.asarray(height.values), added["height_uncertainty"]
+        apart = np.hypot(variables[name].values - values, float(ndtri(0.95)) * share * values)
+        values = np.maximum(values - apart, 0) if name == "height_low" else values + apart
         calibrated[name] = variables[name]._replace(values=calibration.factor * values)
     return calibrated
 

@@ -2,7 +2,7 @@
 
 from collections.abc import Mapping
 from dataclasses import dataclass, field
-from typing import Any, NamedTuple
+from typing import Any
 
 import numpy as np
 from jaxtyping import Float
@@ -10,18 +10,21 @@ from jaxtyping import Float
 from mbpolinsar.invert import constants
 from mbpolinsar.invert.estimate import PerCell, Surroundings
 from mbpolinsar.invert.method import Cells
+from mbpolinsar.invert.pair.observed import ChannelChoice
 from mbpolinsar.invert.prior import Prior
+from mbpolinsar.invert.scene.expected import (
+    Spread,
+    expected_purity,
+    expected_spreads,
+    least_dispersion,
+)
 from mbpolinsar.invert.scene.range_shift import RangeShift
 from mbpolinsar.invert.scene.temporal import TemporalLosses
 from mbpolinsar.invert.task import Task
+from mbpolinsar.numerics.split import Split
+from mbpolinsar.recipe import Recipe
+from mbpolinsar.signal.channels import channel_vector
 from mbpolinsar.signal.whitening import pair_kz
-
-
-class Spread(NamedTuple):
-    """Where a parameter lies in a scene, and how widely it varies, in its own units."""
-
-    centre: float
-    scale: float
 
 
 def mean_power(cells: Cells) -> PerCell:
@@ -37,6 +40,7 @@ class SceneModel:
     channel's noise over the others'. `dispersion` is the usual deviance over that of speckle.
     `height_error` (a share of height) and `terrain_error` (m) are common to all cells. If it
     `has_lidar`, that measures the heights' common error, and a method leaves its own guess out.
+    `terrain_range` (m) replaces the usual one, where the terrain lies beyond that.
     """
 
     shift: RangeShift = field(default_factory=RangeShift)
@@ -49,6 +53,14 @@ class SceneModel:
     height_error: float = 0.0
     terrain_error: float = 0.0
     has_lidar: bool = False
+    terrain_range: tuple[float, float] | None = None
+
+    def completing(self, recipe: Recipe) -> Recipe:
+        """`recipe` with the `terrain_range`."""
+        if self.terrain_range is None:
+            return recipe
+        parameters = {**recipe.parameters, "ground_height": self.terrain_range}
+        return recipe.model_copy(update={"parameters": parameters})
 
     def weakness(self, cells: Cells) -> PerCell:
         """Noise has one power everywhere, so its share grows by this where the echo is weak."""
@@ -61,9 +73,10 @@ class SceneModel:
     ) -> dict[str, Prior]:
         """The scene's, except where `local` has a value and a variance that are not NaN."""
         priors, like = {}, np.asarray(task.tile.cells.looks)
-        for name in task.pooled:
+        spreads = {**expected_spreads(task), **self.spreads}
+        for name in task.names:
             centre: Any
-            centre, scale = self.spreads.get(name, (np.nan, np.nan))
+            centre, scale = spreads.get(name, (np.nan, np.nan))
             if name == "noise" and task.has_noise:
                 weakness = self.weakness(task.tile.cells)
                 centre, scale = np.minimum(centre * weakness, 0.5), scale * weakness
@@ -74,7 +87,11 @@ class SceneModel:
         return priors
 
     def surroundings(
-        self, cells: Cells, relief: Float[np.ndarray, "2 cell"], dispersion: PerCell | None = None
+        self,
+        task: Task,
+        cells: Cells,
+        relief: Float[np.ndarray, "2 cell"],
+        dispersion: PerCell | None = None,
     ) -> Surroundings:
         """For cells whose terrain, less the flattening surface, rises by `relief` (m) per window.
 
@@ -93,4 +110,21 @@ class SceneModel:
         losses[1], losses[2] = losses[0] * np.exp(-volume), top
         losses[3] = np.exp(-self.roughness / 2 * kz**2)
         usual = np.full_like(incidence, self.dispersion) if dispersion is None else dispersion
-        return Surroundings(losses, usual, np.full_like(incidence, self.cross_noise))
+        usual = np.maximum(usual, least_dispersion(cells))
+        centre, scale = expected_purity(task) or (np.nan, np.nan)
+        recipe, pol = task.recipe, task.tile.pol
+        channels = ChannelChoice.of(pol, recipe.volume_channel, recipe.ground_channel)
+        vectors: Any = np.array(
+            [channel_vector(name, pol).real for name in channels.names], kz.dtype
+        )
+        vectors = np.repeat(vectors.T[..., None], len(usual), -1)
+        named = channels.named and len(pol) > 1 and cells.tracks == 2
+        return Surroundings(
+            losses,
+            usual,
+            np.full_like(incidence, self.cross_noise),
+            self.weakness(cells),
+            Prior.of(centre, scale**2, constants.FREEDOM, usual),
+            vectors[:, 0] * channels.telling,
+            Split(vectors, 0 * vectors) if named else None,
+        )

@@ -5,26 +5,26 @@ from dataclasses import replace
 import numpy as np
 
 from mbpolinsar.invert import constants
-from mbpolinsar.invert.auto.posing import PairTask
-from mbpolinsar.invert.method import Findings, Tile, Variable
+from mbpolinsar.invert.method import Findings, Variable
 from mbpolinsar.invert.scene.calibration import Calibrated
+from mbpolinsar.invert.scene.expected import expected_spreads, spans_hours
 from mbpolinsar.invert.scene.model import SceneModel
 from mbpolinsar.invert.scene.phases import UNSETTLED, PhaseErrors
-from mbpolinsar.invert.scene.temporal import LONG_GAP
 from mbpolinsar.invert.scene.topography import slope_warnings
 from mbpolinsar.invert.task import Task
 from mbpolinsar.models import TwoLayer
 from mbpolinsar.models.conversion import terms_of
-from mbpolinsar.recipe import Recipe
 from mbpolinsar.signal.whitening import track_pairs
 
 _CROWN_LEVEL = 0.75  # of the height; where the volume's coherence between passes is reported
 _NOTABLE_COHERENCE = 0.97
 
 
-def findings(found: Calibrated, task: Task, recipe: Recipe, errors: PhaseErrors | None) -> Findings:
-    """The account of a calibration, whose sample `task` holds."""
-    scene, tile = found.scene, task.tile
+def findings(
+    found: Calibrated, task: Task, errors: PhaseErrors | None, far: tuple[float, float] | None
+) -> Findings:
+    """The account of a calibration, whose sample `task` holds; see `Calibration.far_terrain`."""
+    scene, tile, recipe = found.scene, task.tile, task.recipe
     if errors is not None and "ground_height" in task.names and tile.has_data().any():
         scene = replace(scene, terrain_error=errors.hidden_terrain(np.nanmedian(tile.cells.kz, 1)))
     notes = {"range_shift": scene.shift.describe(), "priors": _describe_priors(scene, task)}
@@ -42,6 +42,13 @@ def findings(found: Calibrated, task: Task, recipe: Recipe, errors: PhaseErrors 
     if left_out := _not_applied(scene, task):
         notes["not_applied"] = "; ".join(left_out)
     warnings = list(slope_warnings(tile, found.rise))
+    if far is not None:
+        if scene.terrain_range is None:
+            scene = replace(scene, terrain_error=float(np.hypot(scene.terrain_error, np.mean(far))))
+        warnings.append(
+            f"the terrain seems to lie about {np.mean(far):+.0f} m from the flattening surface, or "
+            "else phase errors mimic that. Flatten the stack with a DEM, or bound `ground_height`."
+        )
     if not found.settled:
         warnings.append(UNSETTLED)
     if np.isfinite(found.misfits).any() and scene.dispersion > constants.POOR_DISPERSION:
@@ -49,21 +56,13 @@ def findings(found: Calibrated, task: Task, recipe: Recipe, errors: PhaseErrors 
             f"the model misses the data by {scene.dispersion:.0f} times what speckle explains. "
             "Check the sign of kz, the phase calibration and --looks."
         )
-    unmodelled = isinstance(task, PairTask) and not (recipe.decorrelation or recipe.model)
-    if unmodelled and spans_hours(tile, recipe):
+    unmodelled = tile.cells.tracks == 2 and not (recipe.decorrelation or recipe.model)
+    if unmodelled and spans_hours(task):
         warnings.append(
             "hours or more lie between the two tracks, and one baseline cannot tell their "
-            "decorrelation from height. Expect heights that are too large, or add a track."
+            "decorrelation from height. Expect heights that are far off, or add a track."
         )
     return Findings(scene, errors, notes, tuple(warnings), variables)
-
-
-def spans_hours(tile: Tile, recipe: Recipe) -> bool:
-    """Whether hours or more lie between the tracks that a single baseline may use."""
-    if tile.times is None:
-        return False
-    times = tile.times[list(recipe.pair)] if isinstance(recipe.pair, tuple) else tile.times
-    return bool(np.ptp(times) > LONG_GAP)
 
 
 def _not_applied(scene: SceneModel, task: Task) -> list[str]:
@@ -110,12 +109,8 @@ def _describe_passes(ground: np.ndarray, volume: np.ndarray) -> str:
 
 
 def _describe_priors(scene: SceneModel, task: Task) -> str:
-    if isinstance(task, PairTask):
-        return (
-            "Student's t, for the terrain of the neighbours; no noise, phase error or temporal "
-            "decorrelation beyond the model's, which one baseline cannot tell from the forest"
-        )
-    spreads = ", ".join(f"{n} {s.centre:.3g} +/- {s.scale:.2g}" for n, s in scene.spreads.items())
+    known = expected_spreads(task) | dict(scene.spreads)
+    spreads = ", ".join(f"{n} {s.centre:.3g} +/- {s.scale:.2g}" for n, s in known.items())
     parts = [f"Student's t, from the neighbours or else from the scene ({spreads or 'none'})"]
     if scene.temporal is None:
         return parts[0]
@@ -130,8 +125,6 @@ def _describe_priors(scene: SceneModel, task: Task) -> str:
         f"ground roughness {scene.roughness**0.5:.2f} m",
         f"{'calibrated with the ' if task.guide else ''}profile {type(layers.volume).__name__}",
     ]
-    if task.guide is None and task.tile.cells.channels == 1:
-        parts.append("with one channel, a visible ground is preferred to a faint one")
-    elif task.guide is None and task.has_noise:
+    if task.guide is None and task.has_noise and task.tile.cells.channels > 1:
         parts.append(f"noise of the last channel {scene.cross_noise:.1f} times the others'")
     return "; ".join(parts)

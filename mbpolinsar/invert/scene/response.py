@@ -18,7 +18,7 @@ from jaxtyping import Bool, Complex, Float, Int
 
 from mbpolinsar.invert.estimate import Fit
 from mbpolinsar.invert.misfits.canonical import Predicted
-from mbpolinsar.invert.misfits.wishart import LOADING, channel_model, visible_ground
+from mbpolinsar.invert.misfits.wishart import LOADING, channel_model, purity_prior
 from mbpolinsar.numerics.batches import per_cell_map
 from mbpolinsar.signal.whitening import track_pairs, tracks_of
 
@@ -70,16 +70,17 @@ class Fitted(NamedTuple):
     share: Pairs
     sample: Complex[np.ndarray, "cell channel track track"]
     kz: Float[np.ndarray, "cell pair"]
-    share_prior: Float[np.ndarray, "cell channel 2"]
+    share_prior: Float[np.ndarray, "cell channel"]
     free_share: Bool[np.ndarray, "cell channel"]
     free: Bool[np.ndarray, "cell parameter"]
     pull: Float[np.ndarray, "cell parameter"]
     stiffness: Float[np.ndarray, "cell parameter"]
     looks: Float[np.ndarray, " cell"]
+    forest: Bool[np.ndarray, " cell"]
 
     @staticmethod
     def of(fit: Fit, cells: Int[np.ndarray, " cell"]) -> "Fitted":
-        """These `cells` of a `fit_likelihood` that was kept whole.
+        """These `cells` of a `fit_posterior` that was kept whole.
 
         `ground` and `volume` sum to the modelled coherence; `top` and `noise` are its change with
         a loss at the canopy's top, and with the logarithm of the last channel's noise.
@@ -115,12 +116,13 @@ class Fitted(NamedTuple):
             share,
             sample * gains[..., :, None] * gains[..., None, :],
             model.kz.T,
-            np.transpose(visible_ground(x[count:], misfit.ground_pull)[1:]) / weight[:, None, None],
+            purity_prior(x[count:], misfit.purity)[2].T / weight[:, None],
             free[:, count:],
             free[:, :count],
             pull[:count].T,
             stiffness[:count].T,
             weight,
+            fit.canopy[cells] >= 0.5,
         )
 
     def take(self, cells: Int[np.ndarray, " cell"]) -> "Fitted":
@@ -200,8 +202,8 @@ def _of_channel(cells: Fitted, channel: int, changes: Changes) -> Response:
     single = tracks * len(changes.per_track)
     order = np.r_[:tracks, single : single + own, tracks:single, single + own : gradient.shape[1]]
     gradient, curvature = gradient[:, order], curvature.take(order, 1).take(order, 2).astype(float)
-    gradient[:, tracks] += cells.share_prior[:, channel, 0]
-    curvature[:, tracks, tracks] += cells.share_prior[:, channel, 1]
+    # The prior on a share adds no slope: repeated in every cell, it would outvote the data.
+    curvature[:, tracks, tracks] += cells.share_prior[:, channel]
     free = np.ones((len(gradient), tracks + 1), bool)
     free[:, -1] = cells.free_share[:, channel]
     return Response(gradient, curvature).eliminated(free)

@@ -9,7 +9,8 @@ from jaxtyping import Float, Int
 from scipy.optimize import Bounds, minimize
 
 from mbpolinsar.invert import constants
-from mbpolinsar.invert.scene.model import SceneModel, Spread
+from mbpolinsar.invert.scene.expected import Spread
+from mbpolinsar.invert.scene.model import SceneModel
 from mbpolinsar.invert.scene.response import Changes, Fitted, hermitian, response
 from mbpolinsar.invert.scene.temporal import KINDS, TemporalLosses
 
@@ -54,11 +55,12 @@ def shared_step(
     """A better scene model, and the gain in log-posterior; `centres` are the free parameters'."""
     losses, count = temporal.nepers.ravel(), len(centres)
     hidden = scene.shift.resolution if scene.shift.hidden else 0.0
+    several = float(votes.cells.sample.shape[1] > 1)  # channels, whose noise could differ
     unknowns = [
         *centres.values(),
         *(Unknown(loss, 0, 1, 0, _MOST_NEPERS, 1) for loss in losses),
         Unknown(scene.roughness, 0, constants.ROUGHNESS, 0, 25),
-        Unknown(np.log(scene.cross_noise), *constants.CROSS_NOISE, -1, 2),
+        Unknown(np.log(scene.cross_noise), *constants.CROSS_NOISE, -several, 2 * several),
         Unknown(hidden, 0, constants.UNKNOWN_RESOLUTION, 0, 30 if scene.shift.hidden else 0),
     ]
     value, centre, scale, lower, upper, reach = np.array(unknowns, float).T
@@ -147,7 +149,8 @@ def _changes(
     )
     kinds, kz = (-ground - volume, -volume, top), cells.kz[chunk]
     groups = temporal.reach[cells.sample.shape[-1] :].astype(kz.dtype)
-    others = np.stack([ground * (kz**2 / -2), noise, kinds[0] * shift[chunk]], 1)
+    rough = ground * (kz**2 / -2) * cells.forest[chunk, None]
+    others = np.stack([rough, noise, kinds[0] * shift[chunk]], 1)
     return Changes(
         [hermitian(kind, 0.0) for kind in kinds],
         np.concatenate([*(kind[:, None] * groups for kind in kinds), others], 1, dtype=top.dtype),

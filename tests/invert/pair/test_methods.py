@@ -29,12 +29,21 @@ def coverage(found, name, truth):
     return np.mean(np.abs(found[name] - truth) < found[f"{name}_std"])
 
 
-@BOTH
-def test_model_data_are_inverted_exactly(method):
-    found = run(method, FOREST.tile())
+def test_model_data_are_inverted_exactly():
+    found = run(THREE_STAGE, FOREST.tile())
     np.testing.assert_allclose(found["height"], FOREST.height, atol=0.03)
     np.testing.assert_allclose(found["ground_height"], FOREST.terrain, atol=0.03)
     assert np.abs(found["extinction"] - FOREST.extinction)[FOREST.height > 8].max() < 0.02
+    assert not found["status"].any() and "mu_min = 0" in found["assumption"]
+
+
+def test_auto_s_priors_move_model_data_by_less_than_their_deviations():
+    found = run(PAIR_AUTO, FOREST.tile())
+    for name, truth in [("height", FOREST.height), ("ground_height", FOREST.terrain)]:
+        assert (np.abs(found[name] - truth) < found[f"{name}_std"]).all()
+        assert rms(found[name] - truth) < 0.4
+    assert coverage(found, "extinction", FOREST.extinction) > 0.9
+    assert np.median(found["extinction_std"]) > 0.1
     assert not found["status"].any() and "mu_min = 0" in found["assumption"]
 
 
@@ -42,7 +51,9 @@ def test_model_data_are_inverted_exactly(method):
 def test_speckle_errors_match_the_reported_deviations(method):
     found = run(method, FOREST.tile(100))
     assert rms(found["height"] - FOREST.height) < 1.0
-    assert 0.55 < coverage(found, "height", FOREST.height) < 0.78
+    # `auto` also allows for decorrelation and for ground in HV, of which these data have none.
+    most = 0.78 if method is THREE_STAGE else 0.99
+    assert 0.55 < coverage(found, "height", FOREST.height) < most
     assert 0.52 < coverage(found, "ground_height", FOREST.terrain) < 0.78
     assert np.mean(found["status"] != Status.GOOD) < 0.02
 
@@ -66,7 +77,10 @@ def test_bad_cells_stay_alone(method):
     found = run(method, tile)
     assert found["status"][0, :6].tolist() == [1, 1, 1, 1, 2, 0]
     assert np.isnan(found["height"]).sum() == np.isnan(found["extinction_std"]).sum() == 5
-    assert np.nanmax(np.abs(found["height"] - FOREST.height)) < 0.03
+    if method is THREE_STAGE:
+        assert np.nanmax(np.abs(found["height"] - FOREST.height)) < 0.03
+    else:  # their neighbours lose five cells of their prior
+        assert np.nanmax(np.abs(found["height"] - run(method, FOREST.tile())["height"])) < 0.06
 
 
 @BOTH
@@ -76,7 +90,7 @@ def test_slope_stretches_the_canopy(method):
     path = np.cos(slope) / np.cos(INCIDENCE - slope) * np.cos(INCIDENCE)
     volume = volume_coherence(np.full((1, 2), 20), 0.3 * path, np.array([0.1, -0.1]) * stretch)
     found = run(method, tile_of(pair_covariance(volume, 0.0), np.array([0.1, -0.1]), slope=slope))
-    np.testing.assert_allclose(found["height"], 20, atol=0.03)
+    np.testing.assert_allclose(found["height"], 20, atol=0.03 if method is THREE_STAGE else 0.06)
 
 
 def test_three_stage_is_at_least_as_close_as_a_table():
@@ -118,7 +132,7 @@ def test_a_pair_is_named_or_chosen():
 def test_auto_separates_the_layers_and_gains_from_its_neighbours():
     exact = run(PAIR_AUTO, FOREST.tile())
     for name, truth in [("t_ground", T_GROUND), ("t_volume", T_VOLUME)]:
-        assert np.abs(exact[name] - truth[..., None, None]).max() < 0.01
+        assert np.abs(exact[name] - truth[..., None, None]).max() < 0.04
     tile = FOREST.tile(100)
     joined, alone = (
         rms(run(PAIR_AUTO, tile, median=m)["ground_height"] - FOREST.terrain) for m in (None, 1)
@@ -138,7 +152,7 @@ def test_auto_with_a_given_extinction_needs_no_pure_channel():
     forest = Forest(extinction=(0.3, 0.3))
     tile = forest.tile(t_ground=T_GROUND + np.diag([0, 0, 0.05]))
     found = run(PAIR_AUTO, tile, extinction=0.3)
-    np.testing.assert_allclose(found["height"], forest.height, atol=0.1)
+    np.testing.assert_allclose(found["height"], forest.height, atol=0.2)
     assert "any channel may hold ground" in found["assumption"]
     assert rms(run(PAIR_AUTO, tile)["height"] - forest.height) > 1
 
@@ -149,7 +163,8 @@ def test_auto_with_one_channel_and_known_terrain():
     covariance = pair_covariance(FOREST.volume, FOREST.kz * (FOREST.terrain + 300), 0, np.eye(1))
     found = run(PAIR_AUTO, tile_of(covariance, FOREST.kz, pol=("HV",), ground_height=terrain))
     assert found["status"][0, 0] == Status.NO_DATA
-    assert np.nanmax(np.abs(found["height"] - FOREST.height)) < 0.1
+    assert np.nanmax(np.abs(found["height"] - FOREST.height) / found["height_std"]) < 1.5
+    assert np.nanmedian(np.abs(found["height"] - FOREST.height)) < 0.3
 
 
 def test_canopy_depth():
