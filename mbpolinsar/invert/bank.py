@@ -13,12 +13,12 @@ from jaxtyping import Array, Float
 
 from mbpolinsar.invert import constants
 from mbpolinsar.invert.bounds import Search
-from mbpolinsar.invert.estimate import Flag, PerCell, Problem, Starts
+from mbpolinsar.invert.estimate import Flag, PerCell, Problem, Starts, minima
 from mbpolinsar.invert.misfits.canonical import Layers
 from mbpolinsar.invert.misfits.least_squares import LeastSquares, searched_pairs
 from mbpolinsar.invert.prior import Prior
 from mbpolinsar.invert.starts import Table, best_starts, candidates, terrain_nodes
-from mbpolinsar.invert.two_layer import Posed, TwoLayers
+from mbpolinsar.invert.two_layer import ROUGH, Posed, TwoLayers
 from mbpolinsar.numerics.batches import map_cells, namespace
 from mbpolinsar.numerics.compiling import compiled
 from mbpolinsar.solve.levenberg import Point
@@ -26,6 +26,7 @@ from mbpolinsar.solve.starts import Grid
 
 _CANOPIES, _FEWEST_TERRAINS = 32, 24
 _RIVAL = 6.0  # log-posterior within which a mode is followed up
+_MANY_TRACKS = 28  # beyond these, a step of the likelihood costs as much as a whole fit of eq. 25
 _FINEST_STEP = 0.3  # rad on the longest baseline; the canopies are no closer than this
 
 
@@ -69,7 +70,8 @@ def bank_starts(posed: Posed, canopy: Problem, odds: PerCell, where: Flag) -> tu
     rows = sum((prior_of(name).at(row)[0] for name, row in table.items()), 0 * longest[None])
     # Odds against a canopy must not keep it from being tried.
     rows = xp.concatenate([rows, (xp.clip(odds, -_RIVAL / 2, 1e6) + rows.min(0))[None]])
-    weights = _Weights(4 / (speckle + coarseness), rows, prior_of("ground_height"), misfit.purity)  # type: ignore[attr-defined]
+    trust = 4 / (speckle + coarseness)
+    weights = _Weights(trust, rows, prior_of("ground_height"), misfit.purity)  # type: ignore[attr-defined]
     inputs = model, table, posed.misfit, nodes, weights
     grid = map_cells(_search, inputs, where=where, size=posed.problem(model).lanes, staged=True)
 
@@ -77,15 +79,26 @@ def bank_starts(posed: Posed, canopy: Problem, odds: PerCell, where: Flag) -> tu
     table = {name: xp.concatenate([row, row.min(0)[None]]) for name, row in table.items()}
     starts, costs = best_starts(search, table, grid, longest)
     starts = xp.where(costs <= costs[0] + _RIVAL, starts, np.nan)
-    expected, lengths = search.point()[:, None], search.rows(search.lengths())[:, None]
-    tried = (
-        xp.where(lengths, xp.abs(starts - expected), 0).max(0) * longest
-        < constants.SAME_SOLUTION["ground_height"]
-    ).any(0)
-    starts = xp.concatenate([starts, xp.where(tried, np.nan, expected)], 1)
+    starts = xp.where(where, xp.concatenate([starts, search.point()[:, None]], 1), np.nan)
+    if posed.cells.tracks > _MANY_TRACKS:
+        starts = _refined(posed, model, starts, trust)
+    # The last start, at the priors' centres, is often where one of the others is already.
+    apart = xp.abs(starts[:, :-1] - starts[:, -1:]) * search.rows(search.lengths())[:, None]
+    tried = (apart.max(0) * longest < constants.SAME_SOLUTION["ground_height"]).any(0)
+    starts = xp.concatenate([starts[:, :-1], xp.where(tried, np.nan, starts[:, -1:])], 1)
     level = search.point({"ground_height": xp.nan_to_num(grid.level[-1], posinf=0), "noise": 0.0})
     possible = where & (grid.cost[-1] <= costs[0] + _RIVAL)
-    return xp.where(where, starts, np.nan), xp.where(possible, level, np.nan)
+    return starts, xp.where(possible, level, np.nan)
+
+
+def _refined(posed: Posed, model: TwoLayers, starts: Starts, trust: PerCell) -> Starts:
+    """The starts at eq. 25's minima, without those that trail far behind there."""
+    xp, search = namespace(posed), model.search
+    shaped = {*search.lengths(), *(name for name, own in search.declared if own.starts > 1)}
+    held = {name: search.named()[name] for name in search.names if name not in shaped}
+    found = minima(posed.problem(model._replace(search=search.holding(held))), starts, **ROUGH)
+    trails = 2 * trust * (found.cost - found.cost.min(0)) > _RIVAL
+    return xp.where(xp.isfinite(found.cost) & ~trails, found.x, np.nan)
 
 
 def _canopies(search: Search, prior: Prior) -> tuple[Search, Table]:

@@ -43,7 +43,7 @@ ADVICE = {
     Status.TOO_FEW_LOOKS: "too few independent samples: use a larger --window",
     Status.NOT_CONVERGED: "the data barely constrain the model: fix a parameter, e.g. --extinction",
     Status.AT_BOUND: "height or terrain hit its search range: widen it under [parameters]",
-    Status.POOR_FIT: "the model misses the data: check kz's sign and the phases with `info`",
+    Status.POOR_FIT: "no coherence, as on water, or the model misses the data: check with `info`",
     Status.AMBIGUOUS: "another solution fits as well: narrow the ranges or supply ground_height",
     Status.LAYOVER: "the slope faces the radar too steeply: only another look direction can help",
     Status.UNCONSTRAINED: "the data say too little of the height: check the baselines with `info`",

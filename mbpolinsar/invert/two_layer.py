@@ -60,7 +60,7 @@ _TRUNK_SPACE = 1.0  # crown depths below a solution at which a fainter ground is
 _TELLING_PRIOR = 1.0  # rad on the longest baseline; a wider prior on the terrain is no start
 _TOLERANCE = 0.003  # of the log-likelihood; it leaves 0.02 standard deviations
 _UNCHECKED = 10.0  # tolerances; a step leaves under a tenth of what it promises
-_ROUGH: Any = {"relative_tolerance": 1e-3, "max_steps": 25, "unchecked": _UNCHECKED}  # for a start
+ROUGH: Any = {"relative_tolerance": 1e-3, "max_steps": 25, "unchecked": _UNCHECKED}  # for a start
 _EXACT_TRACKS = 7  # beyond these the tolerance grows, as the cost's rounding errors do
 
 
@@ -263,7 +263,7 @@ def fit_likelihood(given: Given) -> Fit:
     """The maximum of the likelihood in every cell, for `fit_cells`."""
     xp, search, (posed, problem) = namespace(given), given.search, pose_likelihood(given)
     count, usable = len(search.names), posed.status == Status.GOOD
-    rough, surface = _least_squares(posed, _for_start(posed.model), None, usable, **_ROUGH)
+    rough, surface = _least_squares(posed, _for_start(posed.model), None, usable, **ROUGH)
     points = xp.where(usable, _starts(*constant((posed, rough, problem.prior))), np.nan)
     level = search.point(search.named(points[:, 0]) | {"ground_height": surface.terrain})
     starts = with_shares(

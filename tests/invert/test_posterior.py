@@ -9,7 +9,7 @@ from scipy.ndimage import fourier_shift
 import mbpolinsar
 from benchmarks import ablation, forests
 from mbpolinsar.errors import DataWarning
-from mbpolinsar.invert import Status
+from mbpolinsar.invert import Status, bank
 from tests.invert import reference
 from tests.invert.reference import FOUR, INCIDENCE
 
@@ -61,6 +61,13 @@ def test_quantiles_hold_the_truth_and_a_minority_keeps_its_own_height(kz):
     assert float(result.height[4:8, 4:8].median()) == pytest.approx(34, abs=2)
     width = (result.height_high - result.height_low) / result.height_uncertainty
     assert float(width.median()) == pytest.approx(2 * 1.645, abs=0.05)
+
+
+def test_the_refined_starts_of_many_tracks_reach_the_same_heights(monkeypatch):
+    slc = stand(FOUR, height=np.linspace(8, 36, 8))
+    usual = fit(slc, FOUR).height
+    monkeypatch.setattr(bank, "_MANY_TRACKS", 3)
+    np.testing.assert_allclose(fit(slc, FOUR).height, usual, atol=0.15)
 
 
 def test_an_island_is_not_lost_in_its_water():
