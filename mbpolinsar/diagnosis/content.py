@@ -78,13 +78,13 @@ def _image_faults(patch: Patch) -> dict[str, Any]:
         faults["wild"] = (
             np.mean((wild > 0) & (wild < wild.max(-1, keepdims=True)), -1) > _WILD_SHARE
         )
-    if patch.valid.sum() >= _FEWEST_MATRICES:
-        some = _thinned(patch.values, patch.valid)
-        faults["real"] = ~some.imag.any(-1) & (some != some[..., :1]).any(-1)
+    if patch.valid.sum() < _FEWEST_MATRICES:
+        return faults
+    samples = _thinned(patch.values, patch.valid).astype(complex)
+    faults["real"] = ~samples.imag.any(-1) & (samples != samples[..., :1]).any(-1)
     if patch.valid.sum() < _FEWEST_SAMPLES:
         return faults
     constant = in_constant_run(patch.data).any(axis=(2, 3))
-    samples = _thinned(patch.values, patch.valid).astype(complex)
     size = abs(samples)
     unit = np.divide(samples, size, out=np.zeros_like(samples), where=size > 0)
     bias = np.maximum(abs(unit.mean(-1)), abs(np.mean(unit**2, -1)))

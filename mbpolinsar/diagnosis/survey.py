@@ -162,9 +162,10 @@ def _checked(stack: xr.Dataset, window: Size, forest: bool = True) -> _Checked:
     lone = np.flatnonzero(~linked.any(axis=0)).tolist()
     # A ramp, or values that are no images, would be blamed on a track or a channel as well.
     skipped = ramp or faults or not forest
-    noisy = [] if skipped else noisy_channels(large.alike())
+    alike = large.alike()
+    noisy = [] if skipped else noisy_channels(alike)
     named = [track for found in noisy if len(found.tracks) < tracks for track in found.tracks]
-    weak = [] if skipped else weak_tracks(large.alike(), lone + named)
+    weak = [] if skipped else weak_tracks(alike, lone + named)
     warnings = (
         *fill,
         *faults,

@@ -24,6 +24,7 @@ DECORRELATION: dict[str, type[models.Decorrelation]] = {
     "temporal": models.TemporalDecorrelation,
     "motion": models.CanopyMotion,
 }
+USUAL_TERMS = "noise", "temporal"
 
 
 def recipe_model(recipe: Recipe, terms: tuple[str, ...] = ()) -> models.TwoLayer:
@@ -80,7 +81,7 @@ def with_terms(model: Any, named: tuple[str, ...] | None, default: tuple[str, ..
 
 def default_terms(tracks: int) -> tuple[str, ...]:
     """The decorrelation of a model that names none; one baseline could not determine any."""
-    return ("noise", "temporal") if tracks > 2 else ()
+    return USUAL_TERMS if tracks > 2 else ()
 
 
 def model_with_decorrelation(recipe: Recipe, tracks: int) -> models.TwoLayer:

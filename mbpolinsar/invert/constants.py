@@ -19,8 +19,8 @@ EXPECTED = {
 # Height and terrain (m) until the scene has shown its own: most forest is 5 to 35 m tall, and a
 # flattening surface lies between the ground and the crowns. They decide between aliases.
 FIRST_LEVELS = {"height": (17.0, 10.0), "ground_height": (0.0, 12.0)}
-# One baseline learns none of these from the scene, so they are each cell's priors. Its extinction
-# also stands in for a gap under the crowns.
+# One baseline learns only the extinction from the scene, where it also stands in for a gap under
+# the crowns. The others stay each cell's priors.
 EXPECTED_OF_PAIR = {
     "extinction": (0.2, 0.3),
     "temporal_coherence": (1.0, 0.04),
@@ -73,7 +73,15 @@ LEAST_OTHER_SPREAD = 0.05
 # little to blur a stand's edge.
 LEAST_HEIGHT_VARIATION = 0.25
 
+# Crowns that thin out go on above the highest echo that a fit can place: by this share of their
+# height, since densities that fall to zero read 3 to 21% low without it. A taper of much less than
+# these nepers is speckle on a uniform layer.
+TIP, TIP_TAPER = 0.11, 0.3
+
 # --- Starting from the neighbours. ---
+
+# A node is one solution if its canopy is this probable, and its rivals widen it by less than this.
+CLEAR_CANOPY, CLEAR_WIDTH = 0.99, 1.2
 
 # Nodes whose terrain and height differ by less than this phase (rad) on the longest baseline lie in
 # one valley of the cost: the global search steps by 1.5 and 4.5 rad.
@@ -105,6 +113,9 @@ EMPTY_LAYER = 0.08
 FAINTEST_CANOPY = -4.0, 2.0
 # The scale of a Cauchy prior on what a surface's best channel loses of its coherence.
 SURFACE_CHANGE = 0.05
+# The prior on a clearing's terrain spans at least this share of the range that is searched: the
+# forest's terrain says little of it, if the stack is flattened to the crowns.
+CLEARING_TERRAIN = 1 / 8
 
 # --- Status. ---
 
@@ -122,8 +133,8 @@ NOTABLE_RISE = 0.15
 
 # --- Total uncertainty: standard deviations that add in quadrature to a fit's own. ---
 
-# The profile's shape, as a share of height; and further where the crowns taper, to a tip that the
-# radar hardly sees. That fades with the extinction, by this many dB/m; half holds if none is known.
+# The profile's shape, as a share of height; and further where the crowns taper or may, since tips
+# differ. That fades with the extinction, by this many dB/m; half holds if none is known.
 SHAPE_ERROR, TIP_ERROR, TIP_FADING = 0.07, 0.12, 0.05
 # Share of the height's change from one window to the next: layover mixes that much of them.
 UNEVEN_ERROR = 0.25
@@ -131,6 +142,9 @@ UNEVEN_ERROR = 0.25
 SLOPE_ERROR, SLOPE_SHARE, UNKNOWN_SLOPE = 0.02, 0.15, 0.05
 # Further slope (rad) per metre of terrain that phase errors mimic; they vary over some 100 m.
 SCREEN_TILT = 0.01
+# The uncertainty is at least this share of the RMS distance from the estimate, so that a far rival
+# counts although it lies outside the central 68%.
+RIVAL_SHARE = 0.7
 # Vegetation (m) that passes for bare ground.
 BARE_ERROR = 1.0
 # The ground's phase centre lies off the terrain by this share of the height, and these metres.

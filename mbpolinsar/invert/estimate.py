@@ -281,7 +281,7 @@ class Surroundings(NamedTuple):
     the factor by which the model is expected to miss the data, and divides the looks.
     `cross_noise` is the noise power of the last polarisation over that of the others, and
     `weakness` the scene's usual power over the cell's. `purity` is the prior on the highest share
-    of volume in any channel, which is expected near the real vector `volume_channel`. `mechanisms`
+    of volume in any channel, which is expected near `volume_channel` (pol, cell). `mechanisms`
     (pol, channel, cell) are channels that replace the canonical ones.
     """
 
@@ -290,7 +290,7 @@ class Surroundings(NamedTuple):
     cross_noise: PerCell
     weakness: PerCell
     purity: Prior
-    volume_channel: Float[Array, "pol cell"]
+    volume_channel: Split
     mechanisms: Split | None = None
 
 
@@ -317,6 +317,10 @@ class Fit(NamedTuple):
     problem: Problem | None
     mixture: Mixture | None = None
 
+    @property
+    def has_canopy(self) -> Flag:
+        return self.canopy >= 0.5
+
     def with_medians(self, search: Search) -> "Fit":
         """On the host: the lengths of a canopy as the medians of the `mixture`, if there is one."""
         if self.mixture is None:
@@ -324,7 +328,7 @@ class Fit(NamedTuple):
         values: dict[str, Any] = dict(self.cells.values)
         for name in self.mixture.centres:
             median = self.mixture.quantile(name, 0.5).clip(*search.range_of(name))
-            kept = ~(self.canopy >= 0.5) | np.isnan(values[name])
+            kept = ~self.has_canopy | np.isnan(values[name])
             values[name] = np.where(kept, values[name], median)
         return self._replace(cells=self.cells._replace(values=values))
 

@@ -11,8 +11,9 @@ import numpy as np
 from jaxtyping import Float
 from scipy.special import ndtr, ndtri
 
+from mbpolinsar.invert import constants
 from mbpolinsar.numerics.batches import namespace
-from mbpolinsar.numerics.matrices import diagonal, invert_positive
+from mbpolinsar.numerics.matrices import diagonal, identity_like, invert_positive
 from mbpolinsar.solve.levenberg import Solution
 
 PerCell = Float[Any, " cell"]
@@ -59,10 +60,7 @@ def _precision(curvature: Any, gradient: Any, span: Any) -> Any:
     xp = namespace(curvature)
     matrix = xp.nan_to_num(curvature * span * span[:, None])
     own = xp.nan_to_num(gradient * span) ** 2 + 1e-6 * xp.abs(diagonal(matrix)) + _UNIFORM
-    return (
-        matrix
-        + np.eye(len(span), dtype=span.dtype).reshape(len(span), -1, *[1] * (span.ndim - 1)) * own
-    )
+    return matrix + identity_like(matrix) * own
 
 
 class Mixture(NamedTuple):
@@ -126,7 +124,7 @@ class Mixture(NamedTuple):
     def spread(self, name: str, value: PerCell) -> PerCell:
         """Half the range that holds the central 68%, unless far modes make `distance` much more."""
         low, high = (self.quantile(name, float(ndtr(side))) for side in (-1, 1))
-        return np.maximum((high - low) / 2, self.distance(name, value) * 0.7)
+        return np.maximum((high - low) / 2, self.distance(name, value) * constants.RIVAL_SHARE)
 
     def quantile(self, name: str, level: float) -> PerCell:
         """The value below which a parameter lies with this probability."""

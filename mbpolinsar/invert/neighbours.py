@@ -228,10 +228,11 @@ def posterior_spread(fit: Fit, names: tuple[str, ...], name: str) -> PerCell:
 def clear_solutions(fit: Fit, names: tuple[str, ...], shape: tuple[int, ...]) -> dict[str, Nodes]:
     """Maps of the free parameters; NaN but for a clear canopy that has no rival to speak of."""
     values = fit.cells.values
-    clear = (fit.cells.status == Status.GOOD) & (fit.canopy > 0.99)
+    clear = (fit.cells.status == Status.GOOD) & (fit.canopy > constants.CLEAR_CANOPY)
     clear &= values.get("height", np.inf) > constants.CANOPY_DEPTH
     for name in constants.SAME_SOLUTION.keys() & names:
-        clear &= posterior_spread(fit, names, name) <= 1.2 * fit.posterior.width[names.index(name)]
+        width = fit.posterior.width[names.index(name)]
+        clear &= posterior_spread(fit, names, name) <= constants.CLEAR_WIDTH * width
     return {name: np.where(clear, values[name], np.nan).reshape(shape) for name in names}
 
 

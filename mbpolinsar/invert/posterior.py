@@ -25,14 +25,14 @@ from mbpolinsar.invert.estimate import (
 from mbpolinsar.invert.misfits.canonical import channel_rows
 from mbpolinsar.invert.misfits.wishart import Wishart
 from mbpolinsar.invert.status import Status, first_status
-from mbpolinsar.invert.two_layer import Posed, describe, pose_likelihood, with_shares
+from mbpolinsar.invert.two_layer import UNCHECKED, Posed, describe, pose_likelihood, with_shares
 from mbpolinsar.numerics.batches import constant, namespace
 from mbpolinsar.numerics.split import select
 from mbpolinsar.solve.levenberg import Point
 
 # The tolerance leaves a parameter 0.08 standard deviations from the minimum. A start that still
 # trails after 12 steps seldom wins.
-_TOLERANCE, _SOLVER = 0.03, {"patience": 12, "unchecked": 10.0}
+_TOLERANCE, _SOLVER = 0.03, {"patience": 12, "unchecked": UNCHECKED}
 
 Shares = Float[Array, "channel start cell"]
 
@@ -102,7 +102,7 @@ def _emptiness(misfit: Any, shares: Shares) -> Float[Array, "start cell"]:
 
 def _leaning(posed: Posed, scene: Surroundings, shares: Shares) -> Float[Array, "start cell"]:
     """The log odds of these shares of volume, which should be highest in the volume channel."""
-    along = posed.weights * scene.volume_channel[:, None]
+    along = posed.weights * scene.volume_channel[:, None].conj()
     content = (along.re.sum(0) ** 2 + along.im.sum(0) ** 2) / (posed.weights.power().sum(0) + 1e-30)
     return constants.LEANING * ((content - content.mean(0))[:, None] * shares).sum(0)
 
@@ -110,8 +110,7 @@ def _leaning(posed: Posed, scene: Surroundings, shares: Shares) -> Float[Array, 
 def _as_surface(canopy: Problem, level: Point) -> Problem:
     """No canopy: each channel is the smooth ground, but for a free share that does not cohere.
 
-    The forest's terrain says little of a clearing's, if the stack is flattened to the crowns. So
-    that prior is widened to an eighth of the range, which is also that of a `terrain_std`.
+    The terrain's prior is widened to `CLEARING_TERRAIN`, which spares that of a `terrain_std`.
     """
     model, misfit, prior, xp = canopy.model, canopy.misfit, canopy.prior, namespace(canopy)
     assert isinstance(misfit, Wishart) and prior is not None
@@ -121,12 +120,11 @@ def _as_surface(canopy: Problem, level: Point) -> Problem:
         for bound in (canopy.lower, canopy.upper)
     )
     ground = np.array([1, 0, 0, 0], level.dtype)[:, None, None]
+    weight = xp.minimum(prior.weight, (constants.CLEARING_TERRAIN * (upper - lower) + 1e-6) ** -2)
     return Problem(
         model._replace(losses=model.losses * ground + ground[::-1]),  # type: ignore[attr-defined]
         misfit._replace(purity=misfit.purity._replace(weight=0 * misfit.purity.weight)),
         lower,
         upper,
-        prior._replace(
-            weight=xp.minimum(prior.weight, 64 / (upper - lower + 1e-6) ** 2) * (upper > lower)
-        ),
+        prior._replace(weight=weight * (upper > lower)),
     )

@@ -59,8 +59,8 @@ _RIVAL_START, _RIVAL_MINIMUM = 1.3, 1.15  # times the best cost, within which on
 _TRUNK_SPACE = 1.0  # crown depths below a solution at which a fainter ground is sought
 _TELLING_PRIOR = 1.0  # rad on the longest baseline; a wider prior on the terrain is no start
 _TOLERANCE = 0.003  # of the log-likelihood; it leaves 0.02 standard deviations
-_UNCHECKED = 10.0  # tolerances; a step leaves under a tenth of what it promises
-ROUGH: Any = {"relative_tolerance": 1e-3, "max_steps": 25, "unchecked": _UNCHECKED}  # for a start
+UNCHECKED = 10.0  # tolerances; a step leaves under a tenth of what it promises
+ROUGH: Any = {"relative_tolerance": 1e-3, "max_steps": 25, "unchecked": UNCHECKED}  # for a start
 _EXACT_TRACKS = 7  # beyond these the tolerance grows, as the cost's rounding errors do
 
 
@@ -248,7 +248,7 @@ def fit_two_layer(given: Given) -> Fit:
     if given.guess is not None:  # windows that overlap are many, and need no more precision
         options = {
             "relative_tolerance": 2 * _TOLERANCE / posed.misfit.freedom,
-            "unchecked": _UNCHECKED,
+            "unchecked": UNCHECKED,
         }
     usable = posed.status == Status.GOOD
     found, surface = _least_squares(posed, posed.model, given.guess, usable, **options)
@@ -302,9 +302,8 @@ def pose_likelihood(given: Given) -> tuple[Posed, Problem]:
     if scene is not None and scene.mechanisms is not None:
         weights, size = scene.mechanisms, cells.channels
         own = cells.covariance[:size, :size] + cells.covariance[size:, size:]
-        noise = (
-            xp.trace(own) / size / (own[:, :, None] * weights.re * weights.re[:, None]).sum((0, 1))
-        )
+        outer = weights.conj()[:, None] * weights
+        noise = xp.trace(own) / size / (own[:, :, None] * (outer.re - outer.im)).sum((0, 1))
         weights = weights * xp.sqrt(noise * size / xp.trace(own))
         identity, last, least = xp.ones_like(noise), 0 * noise, 0 * noise
     inputs = cells.covariance, weights, identity

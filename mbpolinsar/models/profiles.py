@@ -88,7 +88,7 @@ class Exponential(Profile):
         if type(self).coherence not in (Exponential.coherence, OffsetCanopy.coherence):
             return super().damped_coherence(kz, geometry, damping)
         share = self.crown_fraction if isinstance(self, OffsetCanopy) else 1.0
-        crown = self.height * share
+        crown = self._top() * share
         depth = self._attenuation(geometry) * crown
         damped = depth - damping * share
         kept = (
@@ -99,6 +99,10 @@ class Exponential(Profile):
         coherence = exponential_coherence(kz * crown, damped) * kept
         offset = isinstance(self, OffsetCanopy)
         return (coherence * phasor(kz * self.base()) if offset else coherence).complex()
+
+    def _top(self) -> Real:
+        """Height (m) above which the density is zero."""
+        return self.height
 
     def _attenuation(self, geometry: Geometry) -> Float[Array, "..."]:
         """The rate (1/m) at which the density grows towards the top."""
@@ -116,10 +120,10 @@ class OffsetCanopy(Exponential):
     density = Exponential.density
 
     def base(self) -> Real:
-        return self.height * (1 - self.crown_fraction)
+        return self._top() * (1 - self.crown_fraction)
 
     def coherence(self, kz: Real, geometry: Geometry) -> Complex[Array, "..."]:
-        crown = self.height * self.crown_fraction
+        crown = self._top() * self.crown_fraction
         canopy = exponential_coherence(kz * crown, self._attenuation(geometry) * crown)
         return (canopy * phasor(kz * self.base())).complex()
 
@@ -127,9 +131,10 @@ class OffsetCanopy(Exponential):
 class Crowns(OffsetCanopy):
     """`auto`'s volume: an offset canopy whose density may also fall towards the top.
 
-    It falls by `crown_taper` nepers from the base of the crowns to the `height`. A taper and an
-    extinction cancel in the data, so a fit has one unknown for both: an `extinction` below zero
-    stands for a taper. That ends at 1.5 nepers, since the radar could not place a fainter top.
+    It falls by `crown_taper` nepers from the base of the crowns to their tips, which take up the
+    top `crown_tip` of the `height` and return nothing. A taper and an extinction cancel in the
+    data, so a fit has one unknown for both: an `extinction` below zero stands for a taper. That
+    ends at 1.5 nepers, since the radar could not place a fainter top.
     """
 
     extinction: Real = parameter(0.3, -0.6, 1.0, "dB/m", "mean extinction")
@@ -144,12 +149,23 @@ class Crowns(OffsetCanopy):
         starts=1,
         free=False,
     )
+    crown_tip: Real = parameter(
+        0.0, 0.0, 0.5, "1", "share of the height in tips without an echo", starts=1, free=False
+    )
     TAPER_PER_EXTINCTION: ClassVar[float] = -2.5
+
+    coherence = OffsetCanopy.coherence
+
+    def density(self, z: Float[Array, "..."], geometry: Geometry) -> Float[Array, "..."]:
+        return super().density(z, geometry) * (z <= self._top())
+
+    def _top(self) -> Real:
+        return self.height * (1 - self.crown_tip)
 
     def _attenuation(self, geometry: Geometry) -> Float[Array, "..."]:
         extinction = jnp.where(jnp.less(self.extinction, 0), 0.0, self.extinction)
         taper = self.crown_taper + self.TAPER_PER_EXTINCTION * (self.extinction - extinction)
-        depth = self.height * self.crown_fraction + 1e-6
+        depth = self._top() * self.crown_fraction + 1e-6
         return geometry.attenuation(extinction) - taper * depth**-1
 
 

@@ -10,6 +10,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
+from mbpolinsar.numerics.batches import namespace
 from mbpolinsar.numerics.split import Split, select, stack
 from mbpolinsar.numerics.sums import materialise
 
@@ -29,9 +30,10 @@ def unfold(folded: Float[Array, "n n *cells"]) -> Split:
     return Split((folded + transposed) * 0.5, (folded - transposed) * 0.5)
 
 
-def identity_like(matrix: Float[Array, "n n *cells"]) -> Float[Array, "n n *ones"]:
+def identity_like(matrix: Float[Array, "n n *cells"]) -> Float[Any, "n n *ones"]:
     size = len(matrix)
-    return jnp.eye(size, dtype=matrix.dtype).reshape(size, size, *[1] * (matrix.ndim - 2))
+    eye = namespace(matrix).eye(size, dtype=matrix.dtype)
+    return eye.reshape(size, size, *[1] * (matrix.ndim - 2))
 
 
 def diagonal(matrix: Float[Array, "n n *cells"]) -> Float[Array, "n *cells"]:

@@ -46,6 +46,7 @@ class _Neighbourhood(NamedTuple):
     """What the nodes around each cell say; `uneven` is the change (m) of their heights.
 
     `unseen` (m) is how far one baseline's terrain may be off where no channel shows the ground.
+    `fixed` holds the parameters that the nodes settle.
     """
 
     topography: Topography
@@ -53,7 +54,8 @@ class _Neighbourhood(NamedTuple):
     dispersion: PerCell
     guess: Float[np.ndarray, "parameter cell"]
     uneven: PerCell
-    unseen: PerCell
+    unseen: PerCell | None
+    fixed: dict[str, PerCell]
 
 
 def _run(whole: Tile, recipe: Recipe) -> Estimate:
@@ -66,18 +68,19 @@ def _run(whole: Tile, recipe: Recipe) -> Estimate:
     with np.errstate(all="ignore"):
         around = _first_pass(task, scene, np.flatnonzero(wanted))
         topography, priors = around[:2]
+        task = replace(task, constraints={**around.fixed, **task.constraints})
         cells = topography.tilt(tile)
         surroundings = scene.surroundings(task, cells, topography.relief, around.dispersion)
         fit = task.fit(wanted, cells, priors, around.guess, surroundings)
-        if around.unseen.any():
-            fit = _with_unseen_ground(fit, around.unseen * (fit.canopy >= 0.5), cells.kz)
+        if around.unseen is not None:
+            fit = _with_unseen_ground(fit, around.unseen * fit.has_canopy, cells.kz)
         # Only a calibration shows what misfit is usual.
         usual = min(scene.dispersion, 3) if scene.spreads else np.inf
         poor = fit.posterior.speckle.dispersion > constants.POOR_DISPERSION * usual
         flags = {
             Status.LAYOVER: topography.layover(tile),
             Status.UNCONSTRAINED: unconstrained(task, fit, priors),
-            Status.POOR_FIT: poor & (fit.canopy >= 0.5),
+            Status.POOR_FIT: poor & fit.has_canopy,
         }
         fit = fit._replace(cells=fit.cells._replace(status=first_status(flags, fit.cells.status)))
         share = shape_error(task, scene, priors)
@@ -113,9 +116,13 @@ def _with_unseen_ground(fit: Fit, unseen: PerCell, kz: Float[Any, "2 cell"]) -> 
     return fit._replace(cells=with_terrain_errors(fit.cells, unseen, hidden), mixture=mixture)
 
 
+def _has_crowns(task: Task) -> bool:
+    return isinstance(getattr(task.model, "volume", None), Crowns)
+
+
 def _with_taper(task: Task, fit: CellFit) -> CellFit:
     """`Crowns`' one unknown, as the extinction and the taper that it stands for."""
-    if not isinstance(getattr(task.model, "volume", None), Crowns):
+    if not _has_crowns(task):
         return fit
     values: dict[str, Any] = dict(fit.values)
     std: dict[str, Any] = dict(fit.std)
@@ -153,7 +160,7 @@ def _first_pass(task: Task, scene: SceneModel, cells: Int[np.ndarray, " cell"]) 
     surroundings = scene.surroundings(on_nodes, before, level.relief)
     first = on_nodes.fit(nodes.has_data(), before, scene.priors(on_nodes), None, surroundings)
     usable = np.isin(first.cells.status, (Status.GOOD, Status.POOR_FIT, Status.AMBIGUOUS))
-    forest = usable & (first.canopy >= 0.5)
+    forest = usable & first.has_canopy
 
     def at_nodes(name: str, known: np.ndarray) -> list[np.ndarray]:
         std = posterior_spread(first, task.names, name) if name in task.names else 0.0
@@ -175,11 +182,15 @@ def _first_pass(task: Task, scene: SceneModel, cells: Int[np.ndarray, " cell"]) 
     seen_tall = before.geometry.stretch().reshape(nodes.shape)
     lowered = 1 / topography.tilt(tile).geometry.stretch()[cells]
 
-    def typical(values: PerCell | None) -> PerCell:
-        known = np.where(forest, np.nan if values is None else values, np.nan)
-        return lattice.typical(known.reshape(nodes.shape), cells)
+    def typical(values: PerCell) -> PerCell:
+        return lattice.typical(np.where(forest, values, np.nan).reshape(nodes.shape), cells)
 
-    dispersion = typical(first.posterior.speckle.dispersion)
+    dispersion, fixed = typical(first.posterior.speckle.dispersion), {}
+    if _has_crowns(task) and "crown_tip" not in task.constraints:
+        taper = np.nan_to_num(typical(_with_taper(task, first.cells).values["crown_taper"]))
+        tip = -constants.TIP * np.expm1(-((taper / constants.TIP_TAPER) ** 2))
+        fixed["crown_tip"], lowered = np.nan_to_num(everywhere(tip)), lowered / (1 - tip)
+    unseen = _unseen_ground(on_nodes)
 
     def predicted(name: str) -> Prediction:
         if name == "ground_height":
@@ -206,7 +217,8 @@ def _first_pass(task: Task, scene: SceneModel, cells: Int[np.ndarray, " cell"]) 
         np.fmax(everywhere(dispersion), 1),
         everywhere(guess),
         everywhere(lattice.change(at_nodes("height", usable)[0] * seen_tall, cells) * lowered),
-        np.nan_to_num(everywhere(typical(_unseen_ground(on_nodes)))),
+        None if unseen is None else np.nan_to_num(everywhere(typical(unseen))),
+        fixed,
     )
 
 

@@ -5,6 +5,7 @@ from typing import Any
 
 from mbpolinsar.invert.bounds import tile_constraints
 from mbpolinsar.invert.catalogue import (
+    USUAL_TERMS,
     completed,
     covariance_model,
     default_terms,
@@ -25,7 +26,6 @@ from mbpolinsar.models.conversion import (
 from mbpolinsar.models.profiles import Crowns
 from mbpolinsar.recipe import Recipe
 
-_TERMS = "noise", "temporal"
 _HEIGHT_PERIODS = 4  # a canopy may be taller than the ambiguity height, and the priors weigh that
 
 
@@ -65,7 +65,7 @@ def two_layer_model(tile: Tile, recipe: Recipe) -> TwoLayer:
         model = replace(model, decorrelation=model.decorrelation or terms_of(general) or ())
         if model.needs_tracks() and tile.times is not None:
             model = replace(model, times=tuple(tile.times.tolist()))
-    return recipe_model(recipe.model_copy(update={"model": model}), _TERMS)
+    return recipe_model(recipe.model_copy(update={"model": model}), USUAL_TERMS)
 
 
 def two_layer_task(tile: Tile, recipe: Recipe) -> Task:

@@ -63,7 +63,8 @@ def calibrate(sampler: Sampler, recipe: Recipe) -> Findings:
             )
             found = found._replace(scene=observed.scene)
     else:
-        found = own.observe(replace(found.scene, temporal=_known_loss(sampler)))
+        loss = _known_loss(sampler.kept) if own.tile.cells.tracks == 2 else None
+        found = own.observe(replace(found.scene, temporal=loss))
         if single:  # one baseline cannot tell its own decorrelation
             kept = found.scene.spreads.keys() & {"height", "ground_height", "extinction"}
             spreads = {name: found.scene.spreads[name] for name in sorted(kept)}
@@ -71,12 +72,12 @@ def calibrate(sampler: Sampler, recipe: Recipe) -> Findings:
     return findings(found, own.task, errors or sampler.phase_errors, far)
 
 
-def _known_loss(sampler: Sampler) -> TemporalLosses | None:
+def _known_loss(kept: float) -> TemporalLosses | None:
     """What the images show that one baseline loses, in both layers."""
-    if sampler.kept == 1:
+    if kept == 1:
         return None
     losses = TemporalLosses.none(2)
-    losses.nepers[0, 0] = -np.log(sampler.kept)
+    losses.nepers[0, 0] = -np.log(kept)
     return losses
 
 

@@ -383,7 +383,7 @@ class Calibration:
     def _forest(self, now: _Round) -> Bool[np.ndarray, " cell"]:
         """The cells that can tell what a canopy is like; of a model without a height, all."""
         tall = now.fit.cells.values.get("height", np.inf) > constants.CANOPY_DEPTH
-        return (tall & (now.fit.canopy > 0.5))[now.used]
+        return (tall & now.fit.has_canopy)[now.used]
 
 
 def _positions(block: Int[np.ndarray, "rows columns"]) -> Float[np.ndarray, "2 cell"]:

@@ -114,10 +114,9 @@ class SceneModel:
         centre, scale = expected_purity(task) or (np.nan, np.nan)
         recipe, pol = task.recipe, task.tile.pol
         channels = ChannelChoice.of(pol, recipe.volume_channel, recipe.ground_channel)
-        vectors: Any = np.array(
-            [channel_vector(name, pol).real for name in channels.names], kz.dtype
-        )
-        vectors = np.repeat(vectors.T[..., None], len(usual), -1)
+        columns = np.stack([channel_vector(name, pol) for name in channels.names], 1)
+        columns = np.repeat(columns[..., None], len(usual), -1)
+        vectors = Split(columns.real.astype(kz.dtype), columns.imag.astype(kz.dtype))
         named = channels.named and len(pol) > 1 and cells.tracks == 2
         return Surroundings(
             losses,
@@ -125,6 +124,6 @@ class SceneModel:
             np.full_like(incidence, self.cross_noise),
             self.weakness(cells),
             Prior.of(centre, scale**2, constants.FREEDOM, usual),
-            vectors[:, 0] * channels.telling,
-            Split(vectors, 0 * vectors) if named else None,
+            vectors[:, 0] * float(channels.telling),
+            vectors if named else None,
         )

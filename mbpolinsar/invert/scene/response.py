@@ -122,7 +122,7 @@ class Fitted(NamedTuple):
             pull[:count].T,
             stiffness[:count].T,
             weight,
-            fit.canopy[cells] >= 0.5,
+            fit.has_canopy[cells],
         )
 
     def take(self, cells: Int[np.ndarray, " cell"]) -> "Fitted":
