@@ -47,7 +47,6 @@ OFF: dict[str, Any] = {
     "TIP_ERROR": 0.0,
     "UNEVEN_ERROR": 0.0,
     "SLOPE_ERROR": 0.0,
-    "SLOPE_SHARE": 0.0,
     "SCREEN_TILT": 0.0,
     "BARE_ERROR": 0.0,
     "GROUND_ERROR": (0.0, 0.0),
@@ -64,6 +63,20 @@ SITES: dict[str, tuple[str, list[int], list[str], dict[str, Any]]] = {
     "pair of HH and VV": ("oak-l-steep", [0, 3], ["HH", "VV"], {"slope": 5}),
     "pair of HH": ("beech-l-flat", [0, 2], ["HH"], {}),
 }
+
+
+def with_noisy_hv(stack: Any) -> Any:
+    """Noise of a third of HV's power, in that channel alone."""
+    noise = np.random.default_rng(0).normal(size=(*stack.slc.shape, 2)) @ [1, 1j]
+    level = np.sqrt((abs(stack.slc.sel(pol="HV", drop=True)) ** 2).mean() / 6) * (stack.pol == "HV")
+    return stack.assign(slc=(stack.slc + stack.slc.copy(data=noise) * level).astype("c8"))
+
+
+def as_covariances(stack: Any, truth: Any) -> tuple[Any, Any]:
+    """With nothing left that tells the range resolution."""
+    averaged = mbpolinsar.multilook(stack, truth.attrs["window"], truth.attrs["stride"])
+    del averaged.attrs["range_resolution"]
+    return averaged, truth.assign_attrs(window=1, stride=1)
 
 
 def figures(stack: Any, truth: Any) -> np.ndarray:
@@ -85,6 +98,9 @@ def run(quick: bool, names: list[str] | None = None) -> dict[str, Any]:
         if not quick or title == "pair of HH":
             stack, truth = flown(replace(CAMPAIGNS[name], **{"cells": (24, 24)} | changes), seed)
             scenes[title] = stack.isel(track=tracks).sel(pol=pol), truth
+    if not quick:
+        scenes["noisy HV"] = with_noisy_hv(scenes["three on hills"][0]), scenes["three on hills"][1]
+        scenes["covariances from orbit"] = as_covariances(*scenes["three from orbit"])
     usual = np.array([figures(*scene) for scene in scenes.values()])
     found: dict[str, Any] = dict(zip(scenes, usual.round(2).tolist(), strict=True))
     for name in names or list(OFF)[: 2 if quick else None]:

@@ -138,8 +138,8 @@ NOTABLE_RISE = 0.15
 SHAPE_ERROR, TIP_ERROR, TIP_FADING = 0.07, 0.12, 0.05
 # Share of the height's change from one window to the next: layover mixes that much of them.
 UNEVEN_ERROR = 0.25
-# Error of an estimated slope: radians, and a share of the slope. An unknown one has this error.
-SLOPE_ERROR, SLOPE_SHARE, UNKNOWN_SLOPE = 0.02, 0.15, 0.05
+# Error (rad) of an estimated slope, and of an unknown one.
+SLOPE_ERROR, UNKNOWN_SLOPE = 0.02, 0.05
 # Further slope (rad) per metre of terrain that phase errors mimic; they vary over some 100 m.
 SCREEN_TILT = 0.01
 # The uncertainty is at least this share of the RMS distance from the estimate, so that a far rival

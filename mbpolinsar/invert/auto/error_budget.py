@@ -81,7 +81,7 @@ def total_uncertainty(
 def _slope_error(tile: Tile, topography: Topography, scene: SceneModel) -> PerCell:
     """The share of height: the stretch changes by 1 / tan(local incidence) per radian of slope."""
     cells = topography.tilt(tile)
-    error = np.hypot(constants.SLOPE_ERROR, constants.SLOPE_SHARE * np.asarray(cells.slope))
+    error: Any = constants.SLOPE_ERROR
     if tile.ground_spacing is None and not tile.slope_given:
         error = np.hypot(constants.UNKNOWN_SLOPE, topography.rise / 3)  # at a spacing of some 3 m
     elif not tile.slope_given:

@@ -13,7 +13,7 @@ from mbpolinsar.invert.bounds import has_default_terrain, search_period
 from mbpolinsar.invert.estimate import Fit, PerCell
 from mbpolinsar.invert.method import Cells, Tile
 from mbpolinsar.invert.neighbours import MAD_TO_STD, Lattice, clear_solutions, posterior_spread
-from mbpolinsar.invert.scene.expected import Spread, expected_spreads
+from mbpolinsar.invert.scene.expected import Spread, expected_spreads, least_dispersion
 from mbpolinsar.invert.scene.model import SceneModel, mean_power
 from mbpolinsar.invert.scene.phase_start import (
     Image,
@@ -365,12 +365,13 @@ class Calibration:
             reach = np.nan_to_num(1.5 * np.fmax(scales[name], before.scale))
             centres[name] = Unknown(before.centre, centre, scale, lower, upper, reach)
         most = min(constants.MOST_INDEPENDENT_CELLS, len(now.used) * self.independent)
-        dispersion, cells = now.usual_dispersion(), now.cells
-        independent = np.clip(dispersion / max(dispersion - 1, 1e-3), 1, max(most, 1))
+        cells = now.cells
+        dispersion = np.maximum(now.usual_dispersion(), [1, least_dispersion(cells)])
+        independent = np.clip(dispersion / np.maximum(dispersion - 1, 1e-3), 1, max(most, 1))
         shift = scene.shift.sensitivity(
             fitted.kz.T, cells.incidence[now.used], cells.slope[now.used]
         )
-        votes = Votes(fitted, weights, phase_step, levers, shift.T, float(independent))
+        votes = Votes(fitted, weights, phase_step, levers, shift.T, *independent.tolist())
         assert scene.temporal is not None
         scene, gain = shared_step(scene, scene.temporal, centres, votes, first)
         spreads = {

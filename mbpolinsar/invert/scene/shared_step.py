@@ -33,8 +33,9 @@ class Unknown(NamedTuple):
 class Votes(NamedTuple):
     """The fitted cells, their `weights`, and the phases (rad) about to be taken out of them.
 
-    `levers` is the change of each cell's prior centres per change of the scene's. `independent`
-    is the number of cells that they count for, and `shift` each one's loss per metre of resolution.
+    `levers` is the change of each cell's prior centres per change of the scene's, and `shift` its
+    loss per metre of resolution. They count for `independent` cells, or for the `fewest` if the
+    model misses them by as much as their number of tracks could hide.
     """
 
     cells: Fitted
@@ -43,6 +44,7 @@ class Votes(NamedTuple):
     levers: Float[np.ndarray, "cell parameter"]
     shift: Float[np.ndarray, "cell pair"]
     independent: float
+    fewest: float
 
 
 def shared_step(
@@ -64,16 +66,21 @@ def shared_step(
         Unknown(hidden, 0, constants.UNKNOWN_RESOLUTION, 0, 30 if scene.shift.hidden else 0),
     ]
     value, centre, scale, lower, upper, reach = np.array(unknowns, float).T
-    gradient, curvature = _pooled(votes, temporal)
-    gradient += (value - centre) / scale**2
-    curvature += np.diag(scale**-2)
+    pull = (value - centre) / scale**2
     terms = slice(count, count + len(losses))
     weight, size = constants.TEMPORAL_PENALTY
     penalty = np.tile(weight / (temporal.nepers.sum(0) + size), len(temporal.nepers))
-    gradient[terms] += _FIRST_PENALTY if first else penalty
+    pull[terms] += _FIRST_PENALTY if first else penalty
 
     limits = np.maximum(lower - value, -reach), np.minimum(upper - value, reach)
-    step = _bounded_step(gradient, curvature, np.minimum(*limits), limits[1])
+    per_cell = _pooled(votes, temporal)
+
+    def newton(cells: float) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+        gradient, curvature = cells * per_cell[0] + pull, cells * per_cell[1] + np.diag(scale**-2)
+        step = _bounded_step(gradient, curvature, np.minimum(*limits), limits[1])
+        return step, gradient, curvature
+
+    step, gradient, curvature = newton(votes.independent)
     gain = -(gradient @ step + step @ curvature @ step / 2)
     value = np.clip(value + step, lower, upper).tolist()
 
@@ -83,8 +90,9 @@ def shared_step(
     }
     error = 0.0
     if "height" in centres and value[row := list(centres).index("height")] > 0:
-        loose = (value > lower) & (value < upper)
-        error = _coupled_std(curvature, row, loose) / max(value[row], constants.CANOPY_DEPTH)
+        rival, _, curvature = newton(votes.fewest)
+        spread = _coupled_std(curvature, row, (value > lower) & (value < upper))
+        error = np.hypot(spread, rival[row] - step[row]) / max(value[row], constants.CANOPY_DEPTH)
     return replace(
         scene,
         temporal=temporal._replace(nepers=np.reshape(value[terms], temporal.nepers.shape)),
@@ -92,7 +100,7 @@ def shared_step(
         cross_noise=float(np.exp(value[-2])),
         shift=scene.shift._replace(resolution=value[-1]) if scene.shift.hidden else scene.shift,
         spreads=spreads,
-        height_error=error,
+        height_error=float(error),
     ), abs(float(gain))
 
 
@@ -131,7 +139,7 @@ def _pooled(
     kept = np.r_[:own, terms.ravel(), rest]
     levers = np.ones(gradient.shape)
     levers[:, :own] = votes.levers[chosen]
-    weighted = levers * votes.weights[chosen, None] * (votes.independent / len(chosen))
+    weighted = levers * votes.weights[chosen, None] / len(chosen)
     pooled = np.einsum("cab,ca,cb->ab", curvature, weighted, levers)
     return (gradient * weighted).sum(0)[kept], pooled[np.ix_(kept, kept)]
 
