@@ -10,6 +10,7 @@ __getattr__, __dir__, __all__ = lazy_loader.attach(
         "export": ["export_layers", "export_t3"],
         "formats.gamma": ["read_gamma"],
         "formats.matlab": ["read_matlab"],
+        "formats.nisar": ["read_nisar"],
         "formats.snap": ["read_snap"],
         "formats.kapok": ["read_kapok"],
         "layers": ["add_raster"],

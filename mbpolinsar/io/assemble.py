@@ -1,11 +1,10 @@
-"""What every reader shares: finding files, and joining its images into a checked stack."""
+"""What every reader shares: joining its images into a checked stack."""
 
 import re
 import warnings
-from collections.abc import Iterable, Mapping, Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field
 from datetime import datetime
-from os import PathLike
 from pathlib import Path
 from typing import Any
 
@@ -14,6 +13,7 @@ import xarray as xr
 
 from mbpolinsar.errors import DataWarning, InputError
 from mbpolinsar.io.images import upsampled, upsampled_angle
+from mbpolinsar.io.paths import files_in
 from mbpolinsar.io.text import read_text
 from mbpolinsar.stack import normalise_stack
 from mbpolinsar.stack.lazy import IMAGE, lazy_apply, lazy_stack, sample
@@ -29,30 +29,10 @@ ZERO = xr.Variable((), np.float32(0))
 _MONTHS = ("JAN", "FEB", "MAR", "APR", "MAY", "JUN", "JUL", "AUG", "SEP", "OCT", "NOV", "DEC")
 
 
-def existing_paths(paths: Iterable[str | PathLike[str]]) -> list[Path]:
-    """`paths`, each of which must exist and be given once."""
-    found: dict[Path, Path] = {}
-    for path in map(Path, paths):
-        if not path.exists():
-            raise InputError(f"{path} does not exist. Check the path.")
-        if path.resolve() in found:
-            raise InputError(f"{path} is duplicated. Give each acquisition once.")
-        found[path.resolve()] = path
-    if not found:
-        raise InputError("No input was given. Name the product's files or folders.")
-    return list(found.values())
-
-
-def files_in(folder: Path) -> dict[str, Path]:
-    """The entries of `folder` by lower-case name, since copies often change the letter case."""
-    entries = sorted(folder.iterdir()) if folder.is_dir() else []
-    return {entry.name.lower(): entry for entry in entries if not entry.name.startswith(".")}
-
-
 def envi_header(file: Path) -> dict[str, str]:
     """The entries of the ENVI header beside `file`, by lower-case key; none if it has none."""
     beside = files_in(file.parent)
-    for name in (f"{file.name}.hdr".lower(), f"{file.stem}.hdr".lower()):
+    for name in (f"{file.name}.hdr", f"{file.stem}.hdr"):
         if name in beside:
             text = read_text(beside[name], legacy=True)
             if not text.lstrip().upper().startswith("ENVI"):

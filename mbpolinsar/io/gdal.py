@@ -1,5 +1,7 @@
 """Single rasters through rasterio: any GDAL format, with its georeferencing."""
 
+import math
+import re
 import threading
 import warnings
 from collections.abc import Iterator
@@ -15,7 +17,9 @@ import xarray as xr
 from mbpolinsar.errors import InputError
 from mbpolinsar.io.assemble import geolocation
 from mbpolinsar.io.binary_sizes import check_size, vrt_sources
+from mbpolinsar.io.identify import explained, identify
 from mbpolinsar.io.images import lazy_image, upsampled
+from mbpolinsar.io.paths import located, not_found
 from mbpolinsar.stack.lazy import IMAGE
 from mbpolinsar.stack.values import is_fill
 
@@ -36,20 +40,52 @@ def require_rasterio() -> ModuleType:
     return rasterio
 
 
+def subdataset(name: str | Path) -> tuple[str, Path, str] | None:
+    """The driver, file and inner path of one of GDAL's names like HDF5:"file.h5"://group/HH."""
+    match = re.fullmatch(r'(?i)(HDF5|NETCDF):(?:"(.+)"|(.+)):([^:"]+)', str(name))
+    if match is None:
+        return None
+    return match[1].upper(), Path(match[2] or match[3]), match[4].replace("\\", "/")
+
+
+def raster_file(path: Path) -> Path:
+    """The file that holds a raster, which may be a subdataset."""
+    return parts[1] if (parts := subdataset(path)) else path
+
+
+def raster_in(folder: Path, name: str | Path) -> Path:
+    """The raster that `name`, a file or a subdataset, means from `folder`."""
+    if (parts := subdataset(name)) is None:
+        return located(folder, name)
+    return Path(f'{parts[0]}:"{located(folder, parts[1])}":{parts[2]}')
+
+
+def _gdal_name(path: Path, variable: str | None) -> str | Path:
+    driver, file, inner = subdataset(path) or ("NETCDF", path, variable or "")
+    if not inner:
+        return path.absolute()
+    root = "//" if driver == "HDF5" else "/" * ("/" in inner)
+    return f'{driver}:"{file.absolute()}":{root}{inner.lstrip("/")}'
+
+
 @contextmanager
 def open_raster(
     path: Path, mode: str = "r", variable: str | None = None, **profile: Any
 ) -> Iterator[Any]:
-    """`rasterio.open` for a local file, with GDAL's errors turned into ours."""
-    rasterio = require_rasterio()
-    if mode == "r" and not path.is_file():
-        raise InputError(f"{path} does not exist. Check the path.")
+    """`rasterio.open` for a local file or a subdataset, with GDAL's errors turned into ours."""
+    rasterio, file = require_rasterio(), raster_file(path)
+    if mode == "r" and not file.is_file():
+        raise not_found(file)
     try:
         with _WARNINGS_LOCK, warnings.catch_warnings():
             # Images in radar geometry have no georeferencing, and need none.
             warnings.simplefilter("ignore", rasterio.errors.NotGeoreferencedWarning)
-            name = f'NETCDF:"{path.absolute()}":{variable}' if variable else path.absolute()
-            raster = rasterio.open(name, mode, **profile)
+            raster = rasterio.open(_gdal_name(path, variable), mode, **profile)
+            if mode == "r" and raster.driver == "netCDF" and raster.transform.is_identity:
+                # GDAL would turn a variable without map axes upside down.
+                raster.close()
+                with rasterio.Env(GDAL_NETCDF_BOTTOMUP="NO"):
+                    raster = rasterio.open(_gdal_name(path, variable))
         with raster:
             yield raster
     except rasterio.errors.RasterioError as error:
@@ -57,10 +93,29 @@ def open_raster(
             raise MemoryError(str(error)) from None
         if mode != "r":
             raise OSError(f"{path.name} could not be written: {error}") from None
-        raise InputError(
+        if file != path:
+            raise InputError(f"GDAL cannot read {path}. {_choice_of_subdatasets(file)}") from None
+        refusal = InputError(
             f"{path} is truncated, damaged or not a raster that GDAL reads "
             f"({error.__cause__ or error}). A bare binary file needs an ENVI header or a VRT."
-        ) from None
+        )
+        kind = identify(path)
+        raise (explained(refusal, path) if kind and not kind.reader else refusal) from None
+
+
+def _choice_of_subdatasets(file: Path) -> str:
+    """The names of the largest images in an HDF5 or NetCDF file."""
+    with open_raster(file) as raster:
+        listed = raster.tags(ns="SUBDATASETS")
+    sizes = {
+        name: math.prod(map(int, re.findall(r"\d+", listed[f"{key[:-4]}DESC"].partition("]")[0])))
+        for key, name in listed.items()
+        if key.endswith("NAME")
+    }
+    largest = sorted(sizes, key=lambda name: -sizes[name])[:6]
+    if not largest:
+        return "Give the file's own name, if it holds one image."
+    return f"Name one of its datasets, such as {', '.join(largest)}."
 
 
 def gdal_image(path: Path, band: int = 1, keep_zero: bool = False) -> xr.Variable:
@@ -70,6 +125,8 @@ def gdal_image(path: Path, band: int = 1, keep_zero: bool = False) -> xr.Variabl
     """
     _check_sizes(path, set())
     with open_raster(path) as raster:
+        if not raster.count:
+            raise InputError(f"{path} is not one raster. {_choice_of_subdatasets(path)}")
         if not 1 <= band <= raster.count:
             raise InputError(f"{path} has no band {band}: it holds {raster.count}.")
         stored = raster.dtypes[band - 1]
@@ -80,7 +137,9 @@ def gdal_image(path: Path, band: int = 1, keep_zero: bool = False) -> xr.Variabl
         shape, units = raster.shape, raster.units[band - 1]
     dtype = np.complex64 if "complex" in stored else np.result_type(stored, np.float32)
     keep_zero = keep_zero or "complex" in stored
-    image = lazy_image(shape, dtype, partial(_read_band, path.absolute(), band, keep_zero))
+    image = lazy_image(
+        shape, dtype, partial(_read_band, raster_in(Path.cwd(), path), band, keep_zero)
+    )
     image.attrs = {"units": units} if units else {}
     return image
 

@@ -11,6 +11,8 @@ import xarray as xr
 from numpy.typing import DTypeLike
 
 from mbpolinsar.errors import InputError
+from mbpolinsar.io.identify import explained
+from mbpolinsar.io.paths import not_found
 from mbpolinsar.stack.lazy import IMAGE, Window, lazy_apply, lazy_variable
 
 ReadBlock = Callable[[slice, slice], np.ndarray]
@@ -35,7 +37,7 @@ def raw_image(path: Path, shape: Sequence[int], dtype: DTypeLike, offset: int = 
     """A C-ordered binary file that must hold exactly `shape`. A third axis is named "layer"."""
     stored = np.dtype(dtype)
     if not path.is_file():
-        raise InputError(f"{path} does not exist. Check that the product is complete.")
+        raise not_found(path, "Check that the product is complete.")
     claimed, held = math.prod(shape) * stored.itemsize, path.stat().st_size - offset
     layout = f"{' x '.join(map(str, shape))} {stored.name} samples"
     if min(shape) < 1:
@@ -66,12 +68,13 @@ def _read_raw(
 def open_hdf5(path: Path) -> h5py.File:
     """Open an HDF5 or NetCDF-4 file for reading, or say why that cannot be done."""
     if not path.is_file():
-        raise InputError(f"{path} does not exist, or is not a file. Check the path.")
+        raise not_found(path)
     try:
         return h5py.File(path, "r")
     except OSError as error:
         cause = "is truncated" if "truncated" in str(error) else "is not a readable HDF5 file"
-        raise InputError(f"{path} {cause}. Check the path, or copy the file again.") from None
+        refusal = InputError(f"{path} {cause}. Check the path, or copy the file again.")
+        raise explained(refusal, path, "biomass", "matlab") from None
 
 
 def hdf5_variable(file: h5py.File, name: str, dims: Sequence[str]) -> xr.Variable:

@@ -7,6 +7,7 @@ import numpy as np
 import xarray as xr
 
 from mbpolinsar.errors import InputError, unknown_name
+from mbpolinsar.io.gdal import raster_file
 from mbpolinsar.io.maps import is_located
 from mbpolinsar.io.placed import PlacedImage
 from mbpolinsar.stack.lazy import IMAGE, lazy_apply, sample
@@ -43,7 +44,7 @@ def add_raster(
             layer = lazy_apply(np.logical_and, layer, stack.variables["mask"], dtype=bool)
     step = f"Took {name} from {path.name}{', inverted' if invert else ''}."
     added = with_warnings(with_history(stack.assign({name: layer}), step), concerns)
-    inputs = [*stack.encoding.get("inputs", ()), str(path.absolute())]
+    inputs = [*stack.encoding.get("inputs", ()), str(raster_file(path).absolute())]
     added.encoding = stack.encoding | {"inputs": inputs}
     return normalise_stack(added)
 

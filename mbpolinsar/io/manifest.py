@@ -1,7 +1,6 @@
 """The CSV list of a measurement's files, however a spreadsheet saved it."""
 
 import math
-import unicodedata
 import warnings
 from collections import defaultdict
 from collections.abc import Callable, Collection, Hashable, Sequence
@@ -9,7 +8,8 @@ from functools import partial
 from pathlib import Path
 from typing import NamedTuple
 
-from mbpolinsar.errors import DataWarning, InputError
+from mbpolinsar.errors import DataWarning, InputError, folded
+from mbpolinsar.io.paths import located, not_found
 from mbpolinsar.io.table import Table, find_table, padded, parse_number
 from mbpolinsar.io.text import read_text
 
@@ -76,7 +76,7 @@ def read_manifest(path: Path) -> list[Entry]:
         )
     found = entries(rows)
     keys = (partial(Row.labels, roles=LABELS[:count]) for count in (3, 4))
-    if len(grouped(rows, lambda row: row.labels(["plant"]))) > 1 or any(
+    if len(grouped(rows, lambda row: folded(*row.labels(["plant"])))) > 1 or any(
         are_measurements(grouped(rows, key)) for key in keys
     ):
         warnings.warn(
@@ -168,25 +168,10 @@ def _number(cell: str, unit: str, name: str, where: str) -> float:
 
 
 def _existing(folder: Path, name: str, where: str) -> Path:
-    """The file `name`, allowing for backslashes and for a system that ignores letter case."""
     if not name:
         raise InputError(f"{where} names no file. Fill it in, or delete the row.")
-    relative = Path(name.replace("\\", "/"))
-    found = folder
-    for part in relative.parts:
-        if not (found / part).exists() and found.is_dir():
-            alike = [
-                entry.name for entry in found.iterdir() if _folded(entry.name) == _folded(part)
-            ]
-            part = alike[0] if len(alike) == 1 else part
-        found = found / part
+    found = located(folder, name)
     if not (found.is_file() or (found.suffix.lower() == ".zarr" and found.is_dir())):
-        raise InputError(
-            f"{where}: the file {folder / relative} does not exist. "
-            "Names are relative to the manifest's folder."
-        )
+        error = not_found(found, "Names are relative to the manifest's folder.")
+        raise InputError(f"{where}: the file {error}")
     return found
-
-
-def _folded(name: str) -> str:
-    return unicodedata.normalize("NFC", name).casefold()

@@ -15,6 +15,8 @@ from mbpolinsar.errors import InputError
 from mbpolinsar.io.atomic import PARTIAL_PREFIX, replacing
 from mbpolinsar.io.cf import with_map_attributes
 from mbpolinsar.io.chunks import check_chunks, record_chunks
+from mbpolinsar.io.identify import reads
+from mbpolinsar.io.paths import not_found
 from mbpolinsar.stack import normalise_stack
 from mbpolinsar.stack.lazy import IMAGE
 
@@ -24,11 +26,12 @@ _BLOCK_BYTES = 16 * 2**20
 _IMPORT_HINT = "Convert other formats with `mbpolinsar import`."
 
 
+@reads("stack")
 def open_dataset(path: str | PathLike[str]) -> xr.Dataset:
     """Open a stack or a result as it is stored. Values are read when they are used."""
     path = Path(path)
     if not path.exists():
-        raise InputError(f"{path} does not exist. Check the path.")
+        raise not_found(path)
     if path.is_dir() and not any((path / name).exists() for name in ("zarr.json", ".zgroup")):
         raise InputError(f"{path} is a folder, but not a Zarr store. {_IMPORT_HINT}")
     try:
@@ -78,6 +81,7 @@ def _open_classic(path: Path) -> xr.Dataset:
         raise InputError(f"{path} is truncated or damaged ({error}). Copy it again.") from None
 
 
+@reads("stack")
 def open_stack(path: str | PathLike[str]) -> xr.Dataset:
     """Open a stack, checked and in canonical form. Indexing a window reads only that window."""
     dataset = open_dataset(path)

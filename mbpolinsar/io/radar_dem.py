@@ -10,7 +10,7 @@ from mbpolinsar.errors import InputError
 from mbpolinsar.io.images import lazy_image, upsampled
 from mbpolinsar.io.maps import GEOGRAPHIC, projected
 from mbpolinsar.io.placed import Pixels, PlacedImage
-from mbpolinsar.io.radar_grid import GroundLattice, RadarGrid, SmoothField
+from mbpolinsar.io.radar_grid import GroundLattice, ImageGrid, SmoothField
 from mbpolinsar.signal.orbits import Vectors, geodetic
 from mbpolinsar.stack.lazy import sample
 
@@ -22,7 +22,7 @@ _TILE = (64, 256)  # nodes
 _TILES_KEPT = 2048  # 128 MiB
 
 
-def height_limits(dem: PlacedImage, grid: RadarGrid) -> tuple[float, float]:
+def height_limits(dem: PlacedImage, grid: ImageGrid) -> tuple[float, float]:
     """Heights that enclose the terrain under the image, whose place depends on them in turn."""
     typical = sample(dem.image, 8, 8)
     own = [np.nanmedian(typical)] if np.isfinite(typical).any() else []
@@ -42,7 +42,7 @@ def _pixels(dem: PlacedImage, points: Vectors) -> Pixels:
     )
 
 
-def in_radar_geometry(dem: PlacedImage, grid: RadarGrid, lattice: GroundLattice) -> xr.Variable:
+def in_radar_geometry(dem: PlacedImage, grid: ImageGrid, lattice: GroundLattice) -> xr.Variable:
     """The DEM's height in each sample, lazily; NaN where it has none.
 
     In layover, where several heights share a sample, it is one of them.

@@ -2,11 +2,12 @@
 
 import re
 import unicodedata
+import warnings
 from datetime import UTC, datetime
 from pathlib import Path
 from typing import Any, NamedTuple
 
-from mbpolinsar.errors import InputError
+from mbpolinsar.errors import SAME_NAME, DataWarning, InputError, folded
 from mbpolinsar.io.manifest import (
     LABELS,
     Entry,
@@ -42,7 +43,7 @@ def read_series_manifest(path: Path) -> list[Measurement]:
     if len({getattr(_time(row), "tzinfo", None) is None for row in rows}) > 1:
         raise InputError(f"{path}: only some times have a time zone. Give it for all, or none.")
     found = []
-    for plant in grouped(rows, _plant):
+    for plant in _plants(rows):
         for day in grouped(sorted(plant, key=_time), _day):
             parts = grouped(day, _time)
             if "height" in day[0].cells:
@@ -53,10 +54,27 @@ def read_series_manifest(path: Path) -> list[Measurement]:
     return found
 
 
-def _plant(row: Row) -> str | None:
-    if row.cells.get("plant") == "":
-        raise InputError(f"{row.where} names no plant. Fill it in on every row.")
-    return row.cells.get("plant")
+def _plants(rows: list[Row]) -> list[list[Row]]:
+    """The rows of each plant, under the first spelling of its name."""
+    for row in rows:
+        if row.cells.get("plant") == "":
+            raise InputError(f"{row.where} names no plant. Fill it in on every row.")
+    plants = []
+    for alike in grouped(rows, lambda row: folded(row.cells.get("plant", ""))):
+        spellings = grouped(alike, lambda row: row.cells.get("plant"))
+        if len(spellings) == 1:
+            plants.append(alike)
+            continue
+        first, second = (group[0].cells["plant"] for group in spellings[:2])
+        # One plant is not measured twice at the same time and place.
+        slots = [{(_time(r), "height" in r.cells and r.position()) for r in g} for g in spellings]
+        apart = sum(map(len, slots)) > len(set().union(*slots))
+        outcome = "two plants, since both were measured at once" if apart else "one plant"
+        message = f"'{first}' and '{second}' are taken as {outcome}: {SAME_NAME}."
+        warnings.warn(f"{spellings[1][0].where}: {message}", DataWarning, stacklevel=3)
+        renamed = [row._replace(cells=row.cells | {"plant": first}) for row in alike]
+        plants += spellings if apart else [renamed]
+    return plants
 
 
 def _time(row: Row) -> Any:

@@ -1,16 +1,35 @@
-"""The slope of a DEM that is in radar geometry."""
+"""A DEM's voids, and its slope towards the radar."""
 
+from collections.abc import Sequence
 from functools import partial
 
 import numpy as np
 import xarray as xr
 
 from mbpolinsar.io.images import lazy_image
-from mbpolinsar.stack.lazy import lazy_apply
+from mbpolinsar.stack.lazy import lazy_apply, sample
 
 # Metres of slant range to either side. A fit takes the slope at a window's centre for all of it,
 # and a surface model's roughness is not slope.
 _REACH = 20.0
+_INLAND = 50.0  # m: a DEM that stays this far above zero has no coast
+_SLOPE = {"units": "rad", "long_name": "range slope of the DEM", "source": "dem"}
+
+
+def without_zero_voids(dem: xr.Variable, declared: bool, history: list[str]) -> xr.Variable:
+    """NaN for heights of exactly 0, if that is the `declared` void or far below all the others."""
+    seen = sample(dem, 8, 256)
+    others = seen[np.isfinite(seen) & (seen != 0)]
+    if not others.size or not (declared or others.min() > _INLAND):
+        return dem
+    history.append("Took any height of exactly 0 in the DEM as a void.")
+    blanked = lazy_apply(_zero_as_nan, dem, dtype=dem.dtype)
+    blanked.attrs = dem.attrs
+    return blanked
+
+
+def _zero_as_nan(heights: np.ndarray) -> np.ndarray:
+    return np.where(heights == 0, np.nan, heights)
 
 
 def rise(dem: xr.Variable, axis: int, spacing: float, reach: int = 1) -> xr.Variable:
@@ -37,7 +56,7 @@ def range_slope(dem: xr.Variable, incidence: xr.Variable, spacing: float) -> xr.
     """
     outward = rise(dem, 1, spacing, max(round(_REACH / abs(spacing)), 1))
     slope = lazy_apply(_slope, outward, incidence, dtype=np.float32)
-    slope.attrs = {"units": "rad", "long_name": "range slope of the DEM", "source": "dem"}
+    slope.attrs = _SLOPE
     return slope
 
 
@@ -45,3 +64,20 @@ def _slope(outward: np.ndarray, incidence: np.ndarray) -> np.ndarray:
     from mbpolinsar.models.geometry import slope_from_terrain  # here, since it imports JAX
 
     return np.nan_to_num(slope_from_terrain(outward * np.sin(incidence), incidence))
+
+
+def map_range_slope(
+    dem: xr.Variable, away: Sequence[xr.Variable], steps: np.ndarray
+) -> xr.Variable:
+    """`range_slope` for a DEM on a map, whose rows and columns are `steps` m apart on the ground.
+
+    `away` holds the two parts, along those axes, of the unit vector that points from the radar.
+    """
+    rises = (rise(dem, n, step, max(round(_REACH / step), 1)) for n, step in enumerate(steps))
+    slope = lazy_apply(_slope_along, *rises, *away, dtype=np.float32)
+    slope.attrs = _SLOPE
+    return slope
+
+
+def _slope_along(down: np.ndarray, across: np.ndarray, y: np.ndarray, x: np.ndarray) -> np.ndarray:
+    return np.nan_to_num(np.arctan(down * y + across * x))

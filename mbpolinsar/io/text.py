@@ -2,6 +2,7 @@
 
 import codecs
 import json
+import re
 import tomllib
 from os import PathLike
 from pathlib import Path
@@ -9,6 +10,8 @@ from typing import Any
 from xml.etree import ElementTree
 
 from mbpolinsar.errors import InputError
+from mbpolinsar.io.identify import identify
+from mbpolinsar.io.paths import not_found
 
 MAX_TEXT_BYTES = 4 * 2**20
 MAX_XML_BYTES = 64 * 2**20
@@ -20,6 +23,15 @@ _MARKS = (
     (codecs.BOM_UTF16_LE, "utf-16"),
     (codecs.BOM_UTF16_BE, "utf-16"),
 )
+# What the line at fault may look like, and the remedy.
+_TOML_SLIPS = {
+    r'"[^"]*\\': "A backslash starts an escape: write paths with forward slashes.",
+    "[\u2018\u2019\u201c-\u201e]": "Replace its curly quotes with straight ones.",
+    r"=\s*[-+]?\d+,\d": "Write a decimal point, not a comma.",
+    r"=\s*(True|False|TRUE|FALSE)\b": "Write true or false in lower case.",
+    r"^[^=]*=\s*(?!true|false)([A-Za-z_./]|\d+x\d)": "Put text and file names in quotes.",
+    r"^\s*\w+\s*:": "Write key = value, not key: value.",
+}
 
 
 def read_text(
@@ -32,8 +44,7 @@ def read_text(
     """
     path = Path(path)
     if not path.is_file():
-        cause = "is not a file" if path.exists() else "does not exist"
-        raise InputError(f"{path} {cause}. Check the path.")
+        raise not_found(path)
     if path.stat().st_size > limit:
         raise InputError(
             f"{path} exceeds the limit of {limit / 2**20:g} MiB for a text file of this kind. "
@@ -47,13 +58,21 @@ def read_text(
         text = raw.decode(_encoding(raw))
     except UnicodeDecodeError as error:
         if not legacy:
+            if b"\0" in raw:
+                raise _not_text(path) from None
             line = raw.count(b"\n", 0, error.start) + 1
             raise InputError(f"{path}, line {line}: not UTF-8 text. Save it as UTF-8.") from None
         text = raw.removeprefix(codecs.BOM_UTF8).decode("latin-1")
     text = text.lstrip("\ufeff").rstrip("\0\x1a")
     if "\0" in text:
-        raise InputError(f"{path} is a binary file, not text. Check that it is the right file.")
+        raise _not_text(path)
     return text.replace("\r\n", "\n").replace("\r", "\n")
+
+
+def _not_text(path: Path) -> InputError:
+    what = f"{kind.description}, in a binary file" if (kind := identify(path)) else "a binary file"
+    remedy = kind.remedy if kind and not kind.reader else "Check that it is the right file."
+    return InputError(f"{path} is {what}, not text. {remedy}")
 
 
 def _encoding(raw: bytes) -> str:
@@ -69,12 +88,16 @@ def _encoding(raw: bytes) -> str:
 
 def read_toml(path: str | PathLike[str]) -> dict[str, Any]:
     """The contents of a TOML file, with every key in lower case."""
+    text = read_text(path)
     try:
-        return _lower_keys(tomllib.loads(read_text(path)), path)
+        return _lower_keys(tomllib.loads(text), path)
     except InputError:
         raise
     except (ValueError, RecursionError) as error:
-        raise InputError(f"{path} is not valid TOML: {error}.") from None
+        line = re.search(r"at line (\d+)", str(error))
+        faulty = text.split("\n")[int(line[1]) - 1] if line else text.rstrip().rpartition("\n")[2]
+        hints = (hint for sign, hint in _TOML_SLIPS.items() if re.search(sign, faulty))
+        raise InputError(f"{path} is not valid TOML: {error}. {next(hints, '')}".strip()) from None
 
 
 def _lower_keys(value: Any, path: str | PathLike[str]) -> Any:

@@ -12,7 +12,7 @@ from scipy.interpolate import KroghInterpolator, make_interp_spline
 
 from mbpolinsar.errors import InputError
 
-_SEMI_MAJOR = 6_378_137.0
+SEMI_MAJOR = 6_378_137.0
 _ECCENTRICITY_SQUARED = 6.694_379_990_14e-3
 _ITERATIONS = 8
 # From this many state vectors on, positions alone give the path to a few millimetres, and
@@ -39,9 +39,17 @@ def geodetic(points: Vectors) -> tuple[Scalars, Scalars, Scalars]:
     for _ in range(5):
         sine = np.sin(latitude)
         root = np.sqrt(1 - _ECCENTRICITY_SQUARED * sine**2)
-        height = radius * np.cos(latitude) + z * sine - _SEMI_MAJOR * root
-        latitude = np.arctan2(z + _ECCENTRICITY_SQUARED * _SEMI_MAJOR / root * sine, radius)
+        height = radius * np.cos(latitude) + z * sine - SEMI_MAJOR * root
+        latitude = np.arctan2(z + _ECCENTRICITY_SQUARED * SEMI_MAJOR / root * sine, radius)
     return latitude, np.arctan2(y, x), height
+
+
+def earth_fixed(latitude: Scalars, longitude: Scalars, height: Scalars) -> Vectors:
+    """The points at these latitudes and longitudes (rad) and heights (m), which broadcast."""
+    normal = SEMI_MAJOR / np.sqrt(1 - _ECCENTRICITY_SQUARED * np.sin(latitude) ** 2)
+    radius = (normal + height) * np.cos(latitude)
+    z = (normal * (1 - _ECCENTRICITY_SQUARED) + height) * np.sin(latitude)
+    return np.stack([radius * np.cos(longitude), radius * np.sin(longitude), z], axis=-1)
 
 
 def _vertical(points: Vectors) -> tuple[Vectors, Scalars]:

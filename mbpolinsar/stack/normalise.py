@@ -1,16 +1,16 @@
 """Check a stack and bring it to the one layout that everything downstream expects."""
 
 import warnings
-from collections.abc import Iterable, Iterator
+from collections.abc import Hashable, Iterable, Iterator
 from contextlib import contextmanager
 
 import numpy as np
 import xarray as xr
 
-from mbpolinsar.errors import DataWarning, InputError
+from mbpolinsar.errors import SAME_NAME, DataWarning, InputError, folded
 from mbpolinsar.stack.channels import canonical_covariance, canonical_slc
 from mbpolinsar.stack.lazy import IMAGE, lazy_apply, sample
-from mbpolinsar.stack.metadata import checked_metadata
+from mbpolinsar.stack.metadata import ATTRIBUTES, checked_metadata
 from mbpolinsar.stack.nodata import without_fills
 from mbpolinsar.stack.values import decoded, from_parts, in_unit, unit_factor
 
@@ -19,6 +19,7 @@ MAX_TRACKS = 128
 UNITS = {"kz": "rad/m", "incidence": "rad", "range_slope": "rad", "ground_height": "m"}
 LAYERS = ("range_slope", "mask", "latitude", "longitude", "ground_height")
 _NAMES = ("slc", "covariance", "looks", "track", "pol", *IMAGE, "kz", "incidence", *LAYERS)
+_ATTRIBUTES = (*ATTRIBUTES, "wavelength", "looks", "basis")
 _SYNONYMS = {"polarisation": "pol", "polarization": "pol"}
 _PARTS = (("real", "imag"), ("re", "im"))
 
@@ -39,7 +40,7 @@ def normalise_stack(dataset: xr.Dataset) -> xr.Dataset:
         raise InputError(f"A stack is an xarray.Dataset, not {type(dataset).__name__}.")
     concerns: list[str] = []
     with about(dataset):
-        stack = _normalised(_with_joined_parts(_renamed(dataset)), concerns)
+        stack = _normalised(_with_joined_parts(_renamed(dataset, concerns)), concerns)
     stack = with_warnings(stack, concerns)
     stack.encoding = dict(dataset.encoding)
     stack.set_close(dataset.close)
@@ -56,10 +57,22 @@ def about(dataset: xr.Dataset) -> Iterator[None]:
         raise InputError(f"{source}: {error}" if source else str(error)) from None
 
 
-def _renamed(dataset: xr.Dataset) -> xr.Dataset:
-    present = {*dataset.variables, *dataset.dims}
-    wanted = {name: _SYNONYMS.get(str(name).lower(), str(name).lower()) for name in present}
-    return dataset.rename({k: v for k, v in wanted.items() if v in _NAMES and v not in present})
+def _renamed(dataset: xr.Dataset, concerns: list[str]) -> xr.Dataset:
+    """With the names that we read in lower case. `dem` and `time` were once free, and stay."""
+    present, new = {*dataset.variables, *dataset.dims}, dict[Hashable, str]()
+    for name in sorted(present, key=str):
+        ours = _SYNONYMS.get(folded(str(name)), folded(str(name)))
+        if ours in _NAMES and ours not in present and ours not in new.values():
+            new[name] = ours
+        elif ours in (*_NAMES, "dem", "time") and ours == folded(str(name)) != name:
+            concerns.append(f"{name} is not used as {ours}, though {SAME_NAME}. Rename it.")
+    dataset = dataset.rename(new)
+    read = {*_ATTRIBUTES} - {*dataset.attrs}
+    dataset.attrs = {
+        folded(str(key)) if folded(str(key)) in read else key: value
+        for key, value in dataset.attrs.items()
+    }
+    return dataset
 
 
 def _with_joined_parts(dataset: xr.Dataset) -> xr.Dataset:
@@ -110,7 +123,11 @@ def _without_stale_degrees(incidence: xr.Variable, concerns: list[str]) -> xr.Va
 def _require_variables(stack: xr.Dataset) -> None:
     if "slc" not in stack and "covariance" not in stack:
         held = ", ".join(map(str, list(stack.data_vars)[:8])) or "nothing"
-        hint = " It looks like the result of a fit." if "status" in stack else ""
+        hints = {
+            "status": " It looks like the result of a fit.",
+            "power": " It looks like a tomogram.",
+        }
+        hint = next((text for name, text in hints.items() if name in stack), "")
         raise InputError(f"Not a stack: it holds {held}, but neither slc nor covariance.{hint}")
     if "kz" not in stack.variables:
         raise InputError("kz is missing. Add kz(track[, azimuth, range]) in rad/m.")
@@ -225,6 +242,20 @@ def _usable_in_all(mask: np.ndarray) -> np.ndarray:
     return np.asarray(_usable(mask).all(axis=-1))
 
 
+def check_incidence(sampled: np.ndarray) -> None:
+    """Refuse angles, meant as radians, that are no incidence."""
+    if not (known := sampled[np.isfinite(sampled) & (sampled != 0)]).size:
+        raise InputError("incidence holds only zeros or no-data. Give the angle in radians.")
+    if not 0 < (angle := np.median(known)) < np.pi / 2:
+        remedy = (
+            "If it is in degrees, give it as incidence_deg or set its units attribute to 'degrees'."
+            if 2 * np.pi < angle < 90
+            else f"Nor can {np.degrees(angle):.4g} degrees be one: check that it is the angle from "
+            "the vertical, not a heading such as band 2 of ISCE's los.rdr."
+        )
+        raise InputError(f"An incidence of {angle:.4g} cannot be radians (0 to 1.57). {remedy}")
+
+
 def _check_geometry(stack: xr.Dataset) -> None:
     # A sparse sample can miss a narrow footprint, so look closer before refusing.
     for rows, columns in ((5, 64), (256, 256)):
@@ -239,13 +270,7 @@ def _check_geometry(stack: xr.Dataset) -> None:
         raise InputError("kz is missing: it holds no finite value.")
     if not (spread > 0).any():
         raise InputError("All baselines are zero: every track has the same kz. Check kz.")
-    if not incidence.size:
-        raise InputError("incidence holds only zeros or no-data. Give the angle in radians.")
-    if not 0 < np.median(incidence) < np.pi / 2:
-        raise InputError(
-            f"An incidence of {np.median(incidence):.4g} cannot be radians (0 to 1.57). "
-            "If it is in degrees, set its units attribute to 'degrees'."
-        )
+    check_incidence(incidence)
     if "range_slope" in stack:
         slope = np.abs(sample(stack.variables["range_slope"]))
         if np.sum(slope > np.pi / 2) > 0.1 * np.sum(slope > 0):

@@ -1,13 +1,16 @@
-"""The forest seen from orbit, with phases from exact ranges, and as SNAP and GAMMA would store it.
+"""The forest seen from orbit, with phases from exact ranges, and as its suppliers would store it.
 
 None of the package's code is used. Points are solved for in latitude and longitude.
 """
 
 import datetime
+import re
 from dataclasses import dataclass
 from functools import cached_property
 
+import h5py
 import numpy as np
+import pyproj
 import rasterio
 
 from tests.io import products
@@ -91,25 +94,27 @@ class Flight:
     def place(self, above=0.0):
         """Latitude and longitude of what each sample holds at this height above the terrain."""
         assert self.centre is not None
+        return self._solve(*self.samples(), lambda *a: self.terrain(*a) + above)
+
+    def samples(self):
+        """The time and slant range of each sample."""
         row, column = np.indices(SHAPE)
-        return self._solve(
-            INTERVAL * row, NEAR + SPACING * column, lambda *a: self.terrain(*a) + above
-        )
+        return INTERVAL * row, NEAR + SPACING * column
+
+    def closest(self, track, points):
+        """When the track passes each point, and how far away."""
+        time = np.zeros(SHAPE)
+        for _ in range(8):
+            velocity = self.velocity(track, time)
+            ahead = ((points - self.position(track, time)) * velocity).sum(-1)
+            time += ahead / 0.91 / (velocity**2).sum(-1)
+        return time, np.linalg.norm(points - self.position(track, time), axis=-1)
 
     def ranges(self, above=0.0):
         """Half the path from the transmitter to each track's antenna, at its closest."""
         angles = self.place(above)
-        points, ranges = ecef(*angles, self.terrain(*angles) + above), []
-        for track in range(3):
-            time = np.zeros(SHAPE)
-            for _ in range(8):
-                velocity = self.velocity(track, time)
-                time += (
-                    ((points - self.position(track, time)) * velocity).sum(-1)
-                    / 0.91
-                    / (velocity**2).sum(-1)
-                )
-            ranges.append(np.linalg.norm(points - self.position(track, time), axis=-1))
+        points = ecef(*angles, self.terrain(*angles) + above)
+        ranges = [self.closest(track, points)[1] for track in range(3)]
         return (np.array(ranges) + ranges[0]) / 2 if self.bistatic else np.array(ranges)
 
     @cached_property
@@ -133,6 +138,67 @@ class Flight:
             "transform": rasterio.Affine(1 / 3600, 0, west, 0, -1 / 3600, north),
         }
         return products.tiff(path, heights.astype("f4"), **place)
+
+
+class MappedFlight(Flight):
+    """The same, with its samples on a UTM grid of 5 x 10 m."""
+
+    @cached_property
+    def map(self):
+        """The EPSG code, y and x."""
+        latitude, longitude = np.degrees(self.centre)
+        code = (32601 if latitude > 0 else 32701) + int((longitude + 180) % 360 // 6)
+        x, y = pyproj.Transformer.from_crs(4326, code).transform(latitude, longitude)
+        return code, round(y) - 5.0 * np.arange(SHAPE[0]), round(x) + 10.0 * np.arange(SHAPE[1])
+
+    def samples(self):
+        code, y, x = self.map
+        angles = np.radians(pyproj.Transformer.from_crs(code, 4326).transform(*np.meshgrid(x, y)))
+        return self.closest(0, ecef(*angles, self.terrain(*angles)))
+
+
+def nisar(folder, flight, flattened=True):
+    """RSLCs with half floats on the primary's grid or, for a `MappedFlight`, GSLCs."""
+    files, mapped = [], isinstance(flight, MappedFlight)
+    slc = flight.slc
+    if mapped and flattened:
+        slc = slc * np.exp(4j * np.pi / WAVELENGTH * flight.ranges())[:, None]
+    for track, images in enumerate(slc):
+        files.append(folder / f"pass{track}.h5")
+        with h5py.File(files[-1], "w") as file:
+            file["science/LSAR/identification/lookDirection"] = np.bytes_(
+                "Right" if flight.right else "LEFT"
+            )
+            root = file.create_group(f"science/LSAR/{'GSLC' if mapped else 'RSLC'}")
+
+            def timed(name, seconds, before, root=root, start=flight.start(track)):  # noqa: B008
+                root[name] = seconds + before
+                epoch = start - datetime.timedelta(seconds=before)
+                root[name].attrs["units"] = np.bytes_(f"seconds since {epoch}")
+
+            times = np.arange(-40.0, 50, 10)
+            timed("metadata/orbit/time", times, 86390)
+            root["metadata/orbit/position"] = flight.position(track, times)
+            root["metadata/orbit/velocity"] = flight.velocity(track, times)
+            band = root.create_group(f"{'grids' if mapped else 'swaths'}/frequencyA")
+            if mapped:
+                band["projection"], band["yCoordinates"], band["xCoordinates"] = flight.map
+                band["centerFrequency"], band["rangeBandwidth"] = C / WAVELENGTH, 3e7
+                band["mask"] = np.ones(SHAPE, "u1")
+                flag = "metadata/processingInformation/parameters/topographicFlatteningApplied"
+                root[flag] = np.bytes_(str(flattened))
+                stored = images.astype("c8")
+            else:
+                timed("swaths/zeroDopplerTime", INTERVAL * np.arange(SHAPE[0]), 172790)
+                band["slantRange"] = NEAR + SPACING * np.arange(SHAPE[1])
+                band["processedCenterFrequency"] = C / WAVELENGTH
+                band["processedRangeBandwidth"] = 3e7
+                band["validSamplesSubSwath1"] = np.tile([0, SHAPE[1]], (SHAPE[0], 1))
+                stored = np.empty(images.shape, [("r", "<f2"), ("i", "<f2")])
+                stored["r"], stored["i"] = images.real, images.imag
+            for pol, image in zip(POLS, stored, strict=True):
+                band[pol] = image
+    return files
 
 
 def gamma(folder, flight, vectors=7, image_format="FCOMPLEX"):
@@ -240,3 +306,45 @@ def snap(folder, flight, tags=("mst", "slv"), secondaries="Slave_Metadata"):
         f"<Dataset_Sources>{metadata}</Dataset_Sources></Dimap_Document>"
     )
     return folder / "stack.dim"
+
+
+def resampled_by_snap(path, flight, rows, columns, slope=1.0):
+    """Keep these slices of the stack as SNAP would: with new tie points, but the old spacings.
+
+    slant_range_time rises by `slope` times as much as it should.
+    """
+    folder, text = path.with_suffix(".data"), path.read_text()
+    for file in folder.glob("*.img"):
+        products.envi(file, np.fromfile(file, ">f4").reshape(SHAPE)[rows, columns])
+    (time, slant), place = flight.samples(), flight.place()
+    points = ecef(*place, flight.terrain(*place))
+    sight, up = flight.position(0, time) - points, ecef(*place, 1) - ecef(*place, 0)
+    grids = {
+        "latitude": np.degrees(place[0]),
+        "longitude": np.degrees(place[1]),
+        "slant_range_time": (NEAR + slope * (slant - NEAR)) * 2e9 / C,
+        "incident_angle": np.degrees(np.arccos((sight * up).sum(-1) / slant)),
+    }
+    listed = ""
+    for name, values in grids.items():
+        nodes = values[rows, columns][::5, ::4]
+        products.envi(folder / f"tie_point_grids/{name}.img", nodes)
+        fields = {"TIE_POINT_GRID_NAME": name, "NROWS": len(nodes), "NCOLS": nodes.shape[1]}
+        fields |= {"OFFSET_X": 0.5, "OFFSET_Y": 0.5, "STEP_X": 4, "STEP_Y": 5}
+        inner = "".join(f"<{key}>{value}</{key}>" for key, value in fields.items())
+        listed += f"<Tie_Point_Grid_Info>{inner}</Tie_Point_Grid_Info>"
+    time, slant = time[rows, columns], slant[rows, columns]
+    first, last = (START + datetime.timedelta(seconds=s) for s in time[[0, -1], 0])
+    stated = {
+        "first_line_time": f"{first:%d-%b-%Y %H:%M:%S.%f}",
+        "last_line_time": f"{last:%d-%b-%Y %H:%M:%S.%f}",
+        "line_time_interval": np.copysign(INTERVAL, rows.step or 1),
+        "slant_range_to_first_pixel": slant.min(),
+    }
+    for key, value in stated.items():
+        text = re.sub(f'(?<="{key}">)[^<]*', str(value), text, count=1)
+    for key, size in zip(("NROWS", "NCOLS"), time.shape, strict=True):
+        text = re.sub(f"(?<=<{key}>)[^<]*", str(size), text)
+    grids = f"<Tie_Point_Grids>{listed}</Tie_Point_Grids>"
+    path.write_text(text.replace("<Dataset_Sources>", f"{grids}<Dataset_Sources>"))
+    return path

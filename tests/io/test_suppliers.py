@@ -1,7 +1,9 @@
 """What suppliers' products hold besides their images, and how their versions differ."""
 
+import re
 import shutil
 import struct
+import warnings
 
 import h5py
 import numpy as np
@@ -66,17 +68,69 @@ def test_a_missing_biomass_layer_draws_a_warning(name, root):
         assert word in io.read_biomass(root).attrs["history"]
 
 
-def test_the_skp_screen_is_masked_by_its_quality(root):
+def test_the_skp_screen_is_confined_to_the_forest_mask_only_by_a_threshold(root):
     products.biomass(root)
     for file in tables(root):
-        file[f"{SKP}Quality"][:, 6:] = 0.3
+        file[f"{SKP}Quality"][:, 6:] = 0
+        file[f"{SKP}Quality"][:, 9:] = -9999
+    assert_holds_forest(io.read_biomass(root))
+    tag = "skpCalibrationPhaseScreenQualityThreshold"
+    for path in root.rglob("*_annot.xml"):
+        edit(path, "</mainAnnotation>", f"<q><{tag}>0.5</{tag}></q></mainAnnotation>")
     slc, flattened = (io.read_biomass(root, screens=s)["slc"].values for s in ("skp", "geometry"))
     np.testing.assert_allclose(slc[..., :16], SLC[..., :16], atol=2e-4)
     np.testing.assert_allclose(slc[..., 18:], flattened[..., 18:], atol=2e-4)
-    tag = "skpCalibrationPhaseScreenQualityThreshold"
+
+
+NOISE = np.random.default_rng(0).normal(size=(*SLC.shape, 2)) @ [1, 1j]
+
+
+@pytest.mark.parametrize(
+    ("applied", "calibration", "correction", "has_skp", "slc", "warning"),
+    [
+        ("none", "false", "true", False, SLC, None),
+        ("none", "true", "true", False, SLC, None),  # the SKP step gave up
+        ("none", "false", "true", True, NOISE, "never ran"),
+        ("none", "true", "true", True, SLC, "clearly not flattened"),
+        ("flattening", "true", "true", False, SLC, "clearly flattened"),
+        ("flattening", "true", "false", True, SLC, "clearly flattened"),
+    ],
+    ids=lambda value: "" if isinstance(value, np.ndarray) else None,
+)
+def test_biomass_is_flattened_once(applied, calibration, correction, has_skp, slc, warning, root):
+    products.biomass(root, applied, slc)
+    right = io.read_biomass(root, screens="geometry")["slc"].values
+    for file in () if has_skp else tables(root):
+        del file["skpPhaseCalibration"]
     for path in root.rglob("*_annot.xml"):
-        edit(path, "</mainAnnotation>", f"<q><{tag}>0.0</{tag}></q></mainAnnotation>")
-    assert_holds_forest(io.read_biomass(root))
+        text = re.sub(r"(?<=CalibrationFlag>)(true|false)", calibration, path.read_text())
+        path.write_text(re.sub(r"(?<=CorrectionFlag>)(true|false)", correction, text))
+    with warnings.catch_warnings(record=True, action="always") as caught:
+        stack = io.read_biomass(root, screens="geometry")
+    assert [warning in str(w.message) for w in caught] == [True] * bool(warning)
+    np.testing.assert_array_equal(stack["slc"], right)
+    forced = [io.read_biomass(root, screens="geometry", held=h) for h in ("none", "geometry")]
+    turned = forced[1]["slc"].values * np.exp(1j * RAMP[:, None])
+    np.testing.assert_allclose(forced[0]["slc"], turned, atol=2e-4)
+
+
+def test_biomass_noise_is_kept_as_its_share_of_the_pauli_vectors_power(root):
+    slc = SLC / abs(SLC) * np.array([1, 0.5, 2])[:, None, None]
+    slc[..., :4, :] = np.nan
+    products.biomass(root, slc=slc)
+    assert "noise_share" not in io.read_biomass(root)
+    for track, file in enumerate(tables(root), start=1):
+        rising = track * (1 + 0.3 * np.arange(12)) + np.zeros((10, 1))
+        for pol, level in (("HH", 0.01), ("XX", 0.004), ("VV", 0.02)):
+            file[f"denoising/denoising{pol}"] = level * rising
+        file["radiometry/sigmaNought"] = 0.4 + 0 * rising
+    share = 2 * (0.01 + 2 * 0.004 + 0.02) * (1 + 0.1 * COLUMN) / (1 + 2 * 0.5**2 + 2**2)
+    share[:4] = np.nan
+    np.testing.assert_allclose(io.read_biomass(root)["noise_share"], share, rtol=1e-5)
+    for path in root.rglob("*_annot.xml"):
+        edit(path, "</sarImage>", "<pixelQuantity>Sigma-Nought</pixelQuantity></sarImage>")
+    part = io.read_biomass(root)["noise_share"][20:30, 9:]
+    np.testing.assert_allclose(part, 0.4 * share[20:30, 9:], rtol=1e-5)
 
 
 def newer_fsar(root, antenna=""):

@@ -70,3 +70,29 @@ def gamma(
         flatten=flatten,
         pol=pol,
     )
+
+
+def nisar(
+    paths: Annotated[list[Path], typer.Argument(help="RSLC or GSLC files, the primary's first.")],
+    resampled: Annotated[
+        list[Path] | None,
+        typer.Option(help="ISCE3's scratch folder with a secondary RSLC's images, once for each."),
+    ] = None,
+    frequency: Annotated[str, typer.Option(metavar="A|B", help="The sub-band.")] = "A",
+    dem: Dem = None,
+    height: Height = None,
+    geoid_height: GeoidHeight = None,
+    flatten: Flatten = True,
+) -> "xr.Dataset":
+    """NISAR GSLCs, or RSLCs coregistered by ISCE3; kz comes from their orbits."""
+    from mbpolinsar.io import read_nisar
+
+    return read_nisar(
+        *paths,
+        resampled=resampled or (),
+        frequency=frequency,
+        dem=dem,
+        height=height,
+        geoid_height=geoid_height,
+        flatten=flatten,
+    )

@@ -124,8 +124,14 @@ def biomass(
             help="Screens to apply unless already applied: both, flattening alone, or neither.",
         ),
     ] = "skp",
+    held: Annotated[
+        str | None,
+        typer.Option(
+            metavar="skp|geometry|none", help="Screens applied already, if the flags are wrong."
+        ),
+    ] = None,
 ) -> "xr.Dataset":
     """An ESA BIOMASS L1c stack."""
     from mbpolinsar.io import read_biomass
 
-    return read_biomass(*paths, screens=screens)
+    return read_biomass(*paths, screens=screens, held=held)

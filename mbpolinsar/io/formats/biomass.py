@@ -2,12 +2,14 @@
 
 import math
 from collections.abc import Iterator
+from functools import partial
 from os import PathLike
 from pathlib import Path
 
 import h5py
 import numpy as np
 import xarray as xr
+from scipy import ndimage
 
 from mbpolinsar.errors import InputError, unknown_name
 from mbpolinsar.io.assemble import (
@@ -15,8 +17,6 @@ from mbpolinsar.io.assemble import (
     ZERO,
     Product,
     Track,
-    existing_paths,
-    files_in,
     negated,
     parsed_time,
     positions_between,
@@ -24,18 +24,22 @@ from mbpolinsar.io.assemble import (
     with_units,
 )
 from mbpolinsar.io.gdal import gdal_image, open_raster
-from mbpolinsar.io.images import hdf5_variable, open_hdf5, upsampled, upsampled_angle
+from mbpolinsar.io.identify import reads
+from mbpolinsar.io.images import hdf5_variable, lazy_image, open_hdf5, upsampled, upsampled_angle
+from mbpolinsar.io.paths import existing_paths, files_in
 from mbpolinsar.io.text import read_xml
 from mbpolinsar.stack.channels import channel_labels
-from mbpolinsar.stack.lazy import IMAGE, lazy_apply, sample
+from mbpolinsar.stack.lazy import IMAGE, lazy_apply, lazy_stack, sample
 from mbpolinsar.stack.nodata import without_fills
 from mbpolinsar.stack.normalise import check_track_count
 from mbpolinsar.stack.values import decoded
 
-_SCREENS = ("skp", "geometry", "none")
 _FLATTENING = "coregistration/flatteningPhaseScreen"
 _SKP = "skpPhaseCalibration/skpCalibrationPhaseScreen"
-_SKP_THRESHOLD = 0.5  # the stack processor's default, where the annotation gives none
+_HELD = {"skp": "flattening and SKP", "geometry": "flattening", "none": "no screen"}
+_RUN = 32  # samples of a line, over which fringes would cancel the coherence
+_CLEARLY = 1.5  # times more coherent
+_NOISE_WINDOW, _MOST_NOISE = 15, 0.5  # those of a fit: its default window, and its bound
 _DEEPEST_NESTING = 3
 # Each layer's names, the newest processor's first, and what its absence costs.
 _GEOMETRY = {
@@ -194,21 +198,27 @@ def _from_polar(amplitude: np.ndarray, phase: np.ndarray) -> np.ndarray:
     return np.where(valid, amplitude * np.exp(1j * np.where(valid, phase, 0)), np.nan)
 
 
-def _where_trusted(screen: np.ndarray, quality: np.ndarray, threshold: np.ndarray) -> np.ndarray:
-    return np.where(quality >= threshold, np.nan_to_num(screen), 0)
+def _in_forest(screen: np.ndarray, forest: np.ndarray, threshold: np.ndarray) -> np.ndarray:
+    return np.where(np.nan_to_num(forest) >= threshold, np.nan_to_num(screen), 0)
 
 
-def read_biomass(*paths: str | PathLike[str], screens: str = "skp") -> xr.Dataset:
+@reads("biomass")
+def read_biomass(
+    *paths: str | PathLike[str], screens: str = "skp", held: str | None = None
+) -> xr.Dataset:
     """Read a BIOMASS L1c stack lazily.
 
     Args:
         paths: One STA product folder per acquisition, or a folder that holds them, however nested.
         screens: The phase screens to apply where the processor has not: "skp" (flattening and the
             ground phase calibration), "geometry" (flattening alone) or "none".
+        held: The screens that the pixels hold already, likewise. By default what the products'
+            flags say, unless the pixels clearly show otherwise.
     """
-    screens = screens.lower()
-    if screens not in _SCREENS:
-        raise unknown_name("choice of screens", screens, _SCREENS)
+    screens, held = screens.lower(), held and held.lower()
+    for choice in (screens, held or "none"):
+        if choice not in _HELD:
+            raise unknown_name("choice of screens", choice, _HELD)
     given = existing_paths(paths)
     folders = existing_paths(folder for path in given for folder in _product_folders(path))
     acquisitions = sorted(map(_Acquisition, folders), key=lambda a: (not a.is_primary, a.name))
@@ -230,17 +240,27 @@ def read_biomass(*paths: str | PathLike[str], screens: str = "skp") -> xr.Datase
     product.attrs["wavelength"] = SPEED_OF_LIGHT / frequency
     _add_geometry(first, product)
     _add_sampling(acquisitions, product)
+    noise = _noise_power(acquisitions, product)
+    holding = [held] * len(acquisitions) if held else _held_screens(acquisitions, product)
     tracks = [
         Track(
             a.name,
             a.channels,
             negated(a.required("coregistration/waveNumbers")),
-            _phase(a, screens, product),
+            _phase(a, screens, own, product),
             time,
         )
-        for a, time in zip(acquisitions, _times(acquisitions), strict=True)
+        for a, own, time in zip(acquisitions, holding, _times(acquisitions), strict=True)
     ]
-    return product.slc_stack(tracks, "")
+    stack = product.slc_stack(tracks, "")
+    if noise is not None:
+        read = partial(_read_noise_share, noise, stack.variables["slc"][0])
+        stack["noise_share"] = lazy_image(noise.shape, np.float32, read)
+        stack["noise_share"].attrs = {
+            "units": "1",
+            "long_name": "noise share of the received power",
+        }
+    return stack
 
 
 def _product_folders(path: Path) -> list[Path]:
@@ -265,48 +285,134 @@ def _nested_products(folder: Path, depth: int) -> Iterator[Path]:
             yield from _nested_products(entry, depth - 1)
 
 
-def _phase(acquisition: _Acquisition, screens: str, product: Product) -> xr.Variable:
-    """The sum of the wanted screens that are not in the pixels yet."""
-    flag, name = acquisition.annotation.flag, acquisition.name
-    has_flattening = flag("skpPhaseCorrectionFlag")
-    has_skp = has_flattening and not flag("skpPhaseCorrectionFlatteningOnlyFlag")
-    phase, applied = ZERO, []
-    if screens != "none" and not has_flattening:
+def _held_screens(acquisitions: list[_Acquisition], product: Product) -> list[str]:
+    """The screens in each product's pixels.
+
+    The processor applies both within its SKP step. The two correction flags only repeat its
+    configuration: that step may be switched off, or give up and leave no SKP screen.
+    """
+    ran = any(a.coarse(_SKP) is not None for a in acquisitions)
+    held, unrun = [], False
+    for flag in (a.annotation.flag for a in acquisitions):
+        asked = flag("skpPhaseCorrectionFlag")
+        applied = asked and flag("skpPhaseCalibrationFlag") and ran
+        only_flat = applied and flag("skpPhaseCorrectionFlatteningOnlyFlag")
+        held.append("geometry" if only_flat else "skp" if applied else "none")
+        unrun |= asked and not applied
+    seen = _look_flattened(acquisitions) if len(set(held)) == 1 else None
+    if seen is not None and seen == (held[0] == "none"):
+        product.warn(
+            f"the images are clearly {'flattened' if seen else 'not flattened'}, whatever the "
+            "products' flags say, and are treated so. --held overrules that."
+        )
+        return ["geometry" if seen else "none"] * len(held)
+    if unrun:
+        text = "skpPhaseCorrectionFlag is set, but the SKP step that applies the screens never ran."
+        if seen is None:
+            product.warn(f"{text} If `mbpolinsar info` finds a ramp, give --held geometry.")
+        else:
+            product.history.append(text)
+    return held
+
+
+def _look_flattened(acquisitions: list[_Acquisition]) -> bool | None:
+    """Whether the flattening screens add fringes, not remove them; None if that is unclear."""
+    run, lines = min(_RUN, acquisitions[0].shape[1]), []
+    for a in acquisitions:
+        screen, image = a.layer(_FLATTENING), next(iter(a.channels.values()))
+        if image.shape != acquisitions[0].shape or (screen is None and not a.is_primary):
+            return None
+        values = sample(image, 8, a.shape[1])
+        stored = np.where(values == 0, np.nan, np.angle(values))
+        lines.append([stored, stored + (0 if screen is None else sample(screen, 8, a.shape[1]))])
+    phasors = np.nan_to_num(np.exp(1j * (np.array(lines[1:]) - lines[0])))
+    runs = phasors[..., : phasors.shape[-1] // run * run].reshape(len(phasors), 2, -1, run)
+    as_stored, screened = (np.abs(runs.mean(-1)) ** 2).mean(axis=(0, 2))
+    clear = max(as_stored, screened) > _CLEARLY**2 * max(min(as_stored, screened), 1 / run)
+    return bool(as_stored > screened) if clear else None
+
+
+def _phase(acquisition: _Acquisition, screens: str, held: str, product: Product) -> xr.Variable:
+    """The sum of the wanted screens that are not `held` by the pixels yet."""
+    phase, applied, name = ZERO, [], acquisition.name
+    if screens != "none" and held == "none":
         phase = acquisition.required(_FLATTENING)
         applied.append("flattening")
-    skp, wanted = acquisition.coarse(_SKP), screens == "skp" and not has_skp
-    if wanted and skp is not None:
-        phase = lazy_apply(np.add, phase, _trusted_skp(acquisition, skp, product), dtype=np.float32)
-        applied.append("SKP")
-    held = "flattening and SKP" if has_skp else "flattening" if has_flattening else "no screen"
-    product.history.append(f"{name} held {held}; applied {' and '.join(applied) or 'none'}.")
-    if skp is None and not acquisition.is_primary:
-        if has_flattening:
-            product.warn(
-                f"{name} has no SKP screen, so its phase correction may have been skipped despite "
-                "its flags. `mbpolinsar info` shows any leftover ramp."
-            )
-        elif wanted:
+    if screens == "skp" and held != "skp":
+        if (skp := acquisition.coarse(_SKP)) is not None:
+            phase = lazy_apply(np.add, phase, _skp_phase(acquisition, skp, product), dtype="f4")
+            applied.append("SKP")
+        elif not acquisition.is_primary:
             product.warn(f"{name} has no SKP screen, so phase errors remain: use --calibrate ramp.")
+    product.history.append(f"{name} held {_HELD[held]}; applied {' and '.join(applied) or 'none'}.")
     return phase
 
 
-def _trusted_skp(acquisition: _Acquisition, screen: xr.Variable, product: Product) -> xr.Variable:
-    """The SKP screen, zero where its quality is under the threshold, as in the stack processor."""
-    quality = acquisition.coarse(f"{_SKP}Quality")
-    threshold = acquisition.annotation.optional(".//skpCalibrationPhaseScreenQualityThreshold")
-    threshold = _SKP_THRESHOLD if threshold is None else threshold
-    if quality is None or quality.shape != screen.shape:
-        quality = xr.Variable((), np.inf)
+def _skp_phase(acquisition: _Acquisition, screen: xr.Variable, product: Product) -> xr.Variable:
+    """The SKP screen, which the stack processor confines to forest if it is given a threshold.
+
+    The layer that it calls the screen's quality is a forest mask.
+    """
+    forest = acquisition.coarse(f"{_SKP}Quality")
+    threshold = acquisition.annotation.optional(".//skpCalibrationPhaseScreenQualityThreshold") or 0
+    if forest is None or forest.shape != screen.shape:
+        forest = xr.Variable((), np.inf)
         if sample(screen).any():
             product.warn(f"{acquisition.name} lacks {_SKP}Quality, so all of the screen is used.")
-    elif (poor := np.mean(~(sample(quality, 64, 256) >= threshold))) > 0:
+    elif (bare := np.mean(np.nan_to_num(sample(forest, 64, 256)) < threshold)) > 0:
         product.history.append(
-            f"Left out the SKP screen on {poor:.0%} of {acquisition.name}, where its quality is "
-            f"under {threshold:g}."
+            f"Left out the SKP screen on the {bare:.0%} of {acquisition.name} that its forest mask "
+            f"puts under the annotation's threshold, {threshold:g}."
         )
-    trusted = lazy_apply(_where_trusted, screen, quality, xr.Variable((), threshold), dtype="f4")
-    return upsampled_angle(trusted, *acquisition.nodes(screen), 2 * np.pi)
+    kept = lazy_apply(_in_forest, screen, forest, xr.Variable((), threshold), dtype="f4")
+    return upsampled_angle(kept, *acquisition.nodes(screen), 2 * np.pi)
+
+
+def _noise_power(acquisitions: list[_Acquisition], product: Product) -> xr.Variable | None:
+    """The noise power per element of the scattering vector, as a mean over those and the tracks."""
+    layers, weights = [], []
+    for a in acquisitions:
+        # The tables are in beta nought, and so are the images unless they say otherwise.
+        quantity = (a.annotation.root.findtext("sarImage/pixelQuantity") or "").lower()
+        other = next((name for name in ("sigma", "gamma") if name in quantity), None)
+        gain = a.layer(f"radiometry/{other}Nought") if other else xr.Variable((), np.float32(1))
+        cross = a.channels.keys() & {"HV", "VH"}
+        size = len(a.channels) - (len(cross) == 2)
+        for pol in a.channels:
+            names = ("XX", "HV", "VH") if {pol} == cross else (pol,)
+            tables = (a.layer(f"denoising/denoising{name}") for name in names)
+            table = next((table for table in tables if table is not None), None)
+            if table is None or gain is None or a.shape != acquisitions[0].shape:
+                product.history.append(f"{a.name} gives no noise power for {pol}, so none is kept.")
+                return None
+            layers.append(lazy_apply(np.multiply, table, gain, dtype="f4"))
+            # HV and VH are averaged, and the Pauli vector holds that times sqrt 2.
+            weight = (2 if size == 3 else 1) / len(cross) ** 2 if pol in cross else 1
+            weights.append(weight / size / len(acquisitions))
+    product.history.append("Kept the products' noise: fit with --parameter noise=noise_share.")
+    mean = partial(np.tensordot, b=weights, axes=1)
+    return lazy_apply(mean, lazy_stack(layers, "table"), dtype="f4", consumes=["table"])
+
+
+def _read_noise_share(
+    noise: xr.Variable, images: xr.Variable, rows: slice, columns: slice
+) -> np.ndarray:
+    """`ThermalNoise.noise`: the noise over the mean power of one track's `images` round about."""
+    reach = _NOISE_WINDOW // 2
+    wider = [slice(max(span.start - reach, 0), span.stop + reach) for span in (rows, columns)]
+    powers = np.abs(images[:, *wider].values).astype(float) ** 2
+    power = np.tensordot([1, 2, 1] if len(powers) == 3 else np.ones(len(powers)), powers, 1)
+    total, count = (
+        ndimage.uniform_filter(values, _NOISE_WINDOW, mode="constant")
+        for values in (np.nan_to_num(power), (power > 0) * float(len(powers)))
+    )
+    inner = tuple(
+        slice(span.start - wide.start, span.stop - wide.start)
+        for span, wide in zip((rows, columns), wider, strict=True)
+    )
+    with np.errstate(all="ignore"):
+        share = np.minimum(noise[rows, columns].values * (count / total)[inner], _MOST_NOISE)
+    return np.where(power[inner] > 0, share, np.nan)
 
 
 def _add_geometry(acquisition: _Acquisition, product: Product) -> None:

@@ -8,17 +8,13 @@ import numpy as np
 import xarray as xr
 
 from mbpolinsar.errors import InputError, unknown_name
-from mbpolinsar.io.assemble import (
-    SPEED_OF_LIGHT,
-    Product,
-    Track,
-    existing_paths,
-    with_units,
-)
+from mbpolinsar.io.assemble import SPEED_OF_LIGHT, Product, Track, with_units
 from mbpolinsar.io.formats.fsar_catalogue import Catalogue
 from mbpolinsar.io.formats.fsar_geocoding import table_positions
 from mbpolinsar.io.formats.rat import rat_image
+from mbpolinsar.io.identify import reads
 from mbpolinsar.io.layers import usable
+from mbpolinsar.io.paths import existing_paths
 from mbpolinsar.io.text import read_xml
 from mbpolinsar.stack.lazy import lazy_apply, sample
 from mbpolinsar.stack.values import in_unit
@@ -26,6 +22,7 @@ from mbpolinsar.stack.values import in_unit
 _FILL = -9999
 
 
+@reads("rat")
 def read_fsar(
     *paths: str | PathLike[str],
     phase: str | None = None,

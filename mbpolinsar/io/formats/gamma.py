@@ -10,23 +10,29 @@ import numpy as np
 import xarray as xr
 
 from mbpolinsar.errors import InputError
-from mbpolinsar.io.assemble import SPEED_OF_LIGHT, Product, existing_paths, files_in, parsed_time
+from mbpolinsar.io.assemble import SPEED_OF_LIGHT, Product, parsed_time
 from mbpolinsar.io.gdal import require_rasterio
+from mbpolinsar.io.identify import is_tiff, reads
 from mbpolinsar.io.images import raw_image
 from mbpolinsar.io.maps import GEOGRAPHIC
-from mbpolinsar.io.orbit_stack import FlatteningSurface, Overpass, open_dem, orbit_stack
+from mbpolinsar.io.orbit_stack import (
+    FlatteningSurface,
+    Overpass,
+    check_positions,
+    open_dem,
+    orbit_stack,
+)
+from mbpolinsar.io.paths import existing_paths, files_in, located
 from mbpolinsar.io.placed import PlacedImage
 from mbpolinsar.io.radar_grid import RadarGrid
 from mbpolinsar.io.text import read_text
-from mbpolinsar.signal.orbits import Orbit, geodetic
+from mbpolinsar.signal.orbits import SEMI_MAJOR, Orbit
 from mbpolinsar.stack.channels import channel_labels
 from mbpolinsar.stack.lazy import IMAGE, with_dims
 from mbpolinsar.stack.values import as_complex
 
 _DAY = 86_400.0
 _SAME_ORBIT = 0.05  # m
-# Degrees. The header's centre is at a height of its own, which moves it by a few kilometres.
-_SAME_CENTRE = 0.25
 
 
 class ParameterFile:
@@ -63,6 +69,9 @@ class ParameterFile:
         if positive and value < 1e-9:
             raise InputError(f"{self.path}: {key} must be positive, not {value:g}.")
         return value
+
+    def optional(self, key: str, default: float = 0.0) -> float:
+        return self.number(key) if key in self else default
 
     def shape(self, *keys: str) -> tuple[int, int]:
         rows, columns = (
@@ -110,7 +119,7 @@ class ParameterFile:
                 f"{self.path} describes a real-valued image ({kind[:20]}), but interferometry "
                 "needs the phase. Use the coregistered SLCs, not intensities."
             )
-        if "line_header_size" in self and self.number("line_header_size"):
+        if self.optional("line_header_size"):
             raise InputError(f"{self.path}: lines with headers are not read. Remove with SLC_copy.")
         if kind == "FCOMPLEX":
             return raw_image(path, self.shape(), ">c8")
@@ -118,6 +127,7 @@ class ParameterFile:
         return as_complex(path.name, parts, IMAGE)
 
 
+@reads("gamma")
 def read_gamma(
     *paths: str | PathLike[str],
     dem: str | PathLike[str] | None = None,
@@ -131,8 +141,8 @@ def read_gamma(
 
     Args:
         paths: The images (.slc, .rslc) or their .par files, the primary's first; or folders.
-        dem: Heights to flatten to: a georeferenced raster, an EQA DEM with its .dem_par, or heights
-            on the images' grid.
+        dem: Heights to flatten to: a georeferenced raster, an EQA or UTM DEM with its .dem_par, or
+            heights on the images' grid.
         height: Without a DEM, the terrain's height above the ellipsoid in metres; 0 by default.
         geoid_height: Metres to add to heights that are above the geoid.
         transmitters: 1 if the tracks of one pass share a transmitter, 2 if each has its own. By
@@ -153,9 +163,10 @@ def read_gamma(
         )
     if primary.text("azimuth_deskew", "ON").upper() == "OFF":
         product.warn("the images are not deskewed to zero Doppler, so positions are off.")
-    if "chirp_bandwidth" in primary and (bandwidth := abs(primary.number("chirp_bandwidth"))) > 1e5:
+    if (bandwidth := abs(primary.optional("chirp_bandwidth"))) > 1e5:
         product.set_bandwidth(bandwidth)
-    surface = FlatteningSurface(_dem(dem, grid, product), height, geoid_height)
+    heights, zero_is_void = _dem(dem, grid, product)
+    surface = FlatteningSurface(heights, height, geoid_height, zero_is_void)
     _check_centre(primary, grid, product)
     return orbit_stack(product, grid, passes, surface, transmitters, flatten)
 
@@ -167,9 +178,7 @@ def _headers(path: Path) -> list[Path]:
             return [path]
         names = f"{path.name}.par", f"{path.name}_par", f"{path.stem}_{path.suffix[1:]}.par"
         beside = files_in(path.parent)
-        if found := [
-            beside[n] for n in map(str.lower, (*names, f"{path.stem}.par")) if n in beside
-        ]:
+        if found := [beside[n] for n in (*names, f"{path.stem}.par") if n in beside]:
             return found[:1]
         raise InputError(f"{path} has no parameter file, {path.name}.par. Put it beside the image.")
     found = [f for f in sorted(path.rglob("*")) if re.search(r"(?i)[._]r?slc[._]par$", f.name)]
@@ -254,53 +263,73 @@ def _same_orbit(first: Orbit, second: Orbit) -> bool:
 
 def _check_centre(header: ParameterFile, grid: RadarGrid, product: Product) -> None:
     """The header's own centre is an independent check on the look side and the timing."""
-    if "center_latitude" not in header or "center_longitude" not in header:
-        return
-    stated = np.array([header.number(f"center_{name}") for name in ("latitude", "longitude")])
-    rows, columns = np.divide(grid.shape, 2)[:, None]
-    centre = grid.locate(rows, columns, np.zeros(1))
-    found = np.degrees(geodetic(centre[0, 0, 0])[:2])
-    apart = ((found - stated + 180) % 360 - 180) * [1, np.cos(np.radians(found[0]))]
-    if stated.any() and np.hypot(*apart) > _SAME_CENTRE:
-        product.warn(
-            f"the orbit puts the scene at {found[0]:.2f}, {found[1]:.2f}, but {header.path.name} "
-            f"at {stated[0]:.2f}, {stated[1]:.2f}. Check azimuth_angle, and that the primary is "
-            "given first."
-        )
+    keys = "center_latitude", "center_longitude"
+    if all(key in header for key in keys) and any(stated := [header.number(key) for key in keys]):
+        rows, columns = np.divide(grid.shape, 2)[:, None]
+        latitude, longitude = np.reshape(stated, (2, 1, 1))
+        remedy = "Check azimuth_angle, and that the primary is given first."
+        check_positions(grid, rows, columns, latitude, longitude, header.path.name, remedy, product)
 
 
-def _dem(path: str | PathLike[str] | None, grid: RadarGrid, product: Product) -> PlacedImage | None:
-    """GAMMA's own two kinds of DEM, which GDAL does not read; or else any raster."""
+def _dem(
+    path: str | PathLike[str] | None, grid: RadarGrid, product: Product
+) -> tuple[PlacedImage | None, bool]:
+    """The DEM, and whether it is one of GAMMA's own two kinds, which GDAL does not read."""
     if path is None:
-        return None
-    (file,) = existing_paths([path])
-    beside = files_in(file.parent)
+        return None, False
+    file = Path(path)
+    if file.is_file() and re.search(r"(?i)dem[._]par$", file.name):
+        file = file.with_name(file.name[:-4])
     names = (f"{file.name}_par", f"{file.name}.par", f"{file.stem}.dem_par")
-    header = next((beside[n.lower()] for n in names if n.lower() in beside), None)
-    if header and "post_lat" in (notes := ParameterFile(header)):
+    header = next(filter(Path.is_file, (located(file.parent, name) for name in names)), None)
+    # A GeoTIFF often lies beside the DEM that was made from it, under the same stem.
+    if header and not is_tiff(file) and "nlines" in (notes := ParameterFile(header)):
         product.inputs += [file, header]
-        return _equiangular_dem(file, notes)
+        return _map_dem(file, notes, product), True
     try:
-        return open_dem(file, product)
-    except InputError:
-        if file.stat().st_size != 4 * grid.shape[0] * grid.shape[1]:
+        return open_dem(file, product), False
+    except InputError as error:
+        if not file.is_file():
             raise
-    return PlacedImage(raw_image(file, grid.shape, ">f4"))
+        if file.stat().st_size != 4 * grid.shape[0] * grid.shape[1]:
+            raise InputError(
+                f"{error} One of GAMMA's DEMs needs its .dem_par, and bare heights must be "
+                f"{grid.shape[0]} x {grid.shape[1]} like the images, not multilooked."
+            ) from None
+    return PlacedImage(raw_image(file, grid.shape, ">f4")), True
 
 
-def _equiangular_dem(file: Path, notes: ParameterFile) -> PlacedImage:
+def _map_dem(file: Path, notes: ParameterFile, product: Product) -> PlacedImage:
     dtype = {"REAL*4": ">f4", "INTEGER*2": ">i2"}.get(notes.text("data_format").upper())
-    scale, offset = (
-        notes.number(key) if key in notes else plain
-        for key, plain in (("dem_scale", 1), ("dem_hgt_offset", 0))
-    )
-    if dtype is None or (scale, offset) != (1, 0):
+    if dtype is None or (notes.optional("dem_scale", 1), notes.optional("dem_hgt_offset")) != (
+        1,
+        0,
+    ):
         raise InputError(f"{notes.path}: only unscaled REAL*4 and INTEGER*2 DEMs are read.")
-    dy, dx, north, west = (
-        notes.number(f"{k}_{a}") for k in ("post", "corner") for a in ("lat", "lon")
+    shifted = any(notes.optional(f"datum_shift_d{axis}") for axis in "xyz")
+    if shifted or abs(notes.optional("ellipsoid_ra", SEMI_MAJOR) - SEMI_MAJOR) > 1:
+        product.warn(
+            f"{notes.path.name} has another datum than WGS 84, which is ignored, so the DEM may "
+            "lie hundreds of metres off. Convert it with dem_trans."
+        )
+    crs, axes = (
+        (GEOGRAPHIC, ("lat", "lon")) if "post_lat" in notes else (_utm(notes), ("north", "east"))
     )
+    dy, dx, north, west = (notes.number(f"{k}_{a}") for k in ("post", "corner") for a in axes)
+    if not dx * dy:
+        raise InputError(f"{notes.path}: post_{axes[0]} and post_{axes[1]} cannot be 0.")
     # The corner is the centre of the first pixel.
     transform = require_rasterio().Affine(dx, 0, west - dx / 2, 0, dy, north - dy / 2)
-    return PlacedImage(
-        raw_image(file, notes.shape("nlines", "width"), dtype), GEOGRAPHIC, transform
-    )
+    return PlacedImage(raw_image(file, notes.shape("nlines", "width"), dtype), crs, transform)
+
+
+def _utm(notes: ParameterFile) -> str:
+    if (projection := notes.text("dem_projection").upper()) != "UTM":
+        raise InputError(
+            f"{notes.path} is in the projection {projection[:20]}, and only EQA and UTM are read. "
+            "Convert it with dem_trans, or give a GeoTIFF (data2geotiff)."
+        )
+    zone, northing = notes.number("projection_zone"), notes.number("false_northing")
+    if abs(zone) not in range(1, 61) or northing not in (0, 1e7):
+        raise InputError(f"{notes.path}: projection_zone or false_northing is not one of UTM.")
+    return f"EPSG:{(32700 if northing else 32600) + abs(int(zone))}"

@@ -11,6 +11,7 @@ import xarray as xr
 
 from mbpolinsar.errors import InputError
 from mbpolinsar.io.assemble import ZERO, Product, geolocation, time_in_name, with_units
+from mbpolinsar.io.identify import reads
 from mbpolinsar.io.images import hdf5_variable, open_hdf5
 from mbpolinsar.io.terrain import range_slope
 from mbpolinsar.stack.channels import SCALED_HV
@@ -25,6 +26,7 @@ _LAYERS = {"lat": "latitude", "lon": "longitude", "dem": "dem"}
 _EMPTY_POWERS = (1e-10, 2e-10)
 
 
+@reads("kapok")
 def read_kapok(path: str | PathLike[str], *, looks: float | None = None) -> xr.Dataset:
     """Read a Kapok scene as a lazy covariance stack.
 

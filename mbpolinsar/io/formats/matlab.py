@@ -9,8 +9,10 @@ import numpy as np
 import xarray as xr
 
 from mbpolinsar.errors import InputError, unknown_name
-from mbpolinsar.io.assemble import Product, Track, existing_paths, geolocation, with_units
+from mbpolinsar.io.assemble import Product, Track, geolocation, with_units
 from mbpolinsar.io.formats.mat_file import mat_arrays
+from mbpolinsar.io.identify import reads
+from mbpolinsar.io.paths import existing_paths
 from mbpolinsar.stack.channels import DEFAULT_CHANNELS, channel_labels
 from mbpolinsar.stack.lazy import IMAGE, dimension_role, with_dims
 from mbpolinsar.stack.normalise import LAYERS
@@ -23,6 +25,7 @@ Source = str | float
 """A variable's name, or a number."""
 
 
+@reads("matlab")
 def read_matlab(
     path: str | PathLike[str],
     slc: str | Sequence[str],

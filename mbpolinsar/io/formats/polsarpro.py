@@ -3,7 +3,7 @@
 import itertools
 import os
 import re
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from functools import partial
 from os import PathLike
@@ -13,18 +13,11 @@ import numpy as np
 import xarray as xr
 
 from mbpolinsar.errors import InputError, unknown_name
-from mbpolinsar.io.assemble import (
-    ZERO,
-    Product,
-    Track,
-    envi_header,
-    existing_paths,
-    files_in,
-    negated,
-    with_units,
-)
+from mbpolinsar.io.assemble import ZERO, Product, Track, envi_header, negated, with_units
 from mbpolinsar.io.gdal import georeferencing
+from mbpolinsar.io.identify import reads
 from mbpolinsar.io.images import raw_image
+from mbpolinsar.io.paths import existing_paths, files_in, located
 from mbpolinsar.io.text import read_text
 from mbpolinsar.stack.channels import PAULI, canonical_covariance, channel_labels
 from mbpolinsar.stack.lazy import lazy_apply, lazy_stack, sample
@@ -44,7 +37,7 @@ Location = str | PathLike[str]
 @dataclass(frozen=True)
 class _Folder:
     path: Path
-    files: dict[str, Path]
+    files: Mapping[str, Path]
     shape: tuple[int, int]
     polar_type: str
 
@@ -66,6 +59,7 @@ class _Folder:
         )
 
 
+@reads("polsarpro")
 def read_polsarpro(
     *paths: Location,
     flat_earth: str | None = None,
@@ -161,7 +155,7 @@ def _listed_folder(listing: Path, name: str) -> Path:
     """The listed path; or, as the list is often made on another machine, its tail near the list."""
     parts = PureWindowsPath(name).parts
     near = (listing.absolute().parent, *listing.absolute().parents[1:3])
-    tails = (base.joinpath(*parts[start:]) for start in range(len(parts)) for base in near)
+    tails = (located(base, Path(*parts[start:])) for start in range(len(parts)) for base in near)
     for candidate in (listing.parent / name, *tails):
         if os.path.isdir(candidate):  # noqa: PTH112 (unlike Path.is_dir, takes any name)
             return candidate

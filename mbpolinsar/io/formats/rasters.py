@@ -12,15 +12,16 @@ import xarray as xr
 from mbpolinsar.errors import InputError, unknown_name
 from mbpolinsar.io.assemble import Product, Track, geolocation, negated, with_units
 from mbpolinsar.io.formats.baselines import BaselineGeometry, stretched
-from mbpolinsar.io.gdal import georeferencing
+from mbpolinsar.io.gdal import georeferencing, raster_file, raster_in
+from mbpolinsar.io.identify import reads
 from mbpolinsar.io.layers import fitted_to_grid, usable
 from mbpolinsar.io.placed import PlacedImage
-from mbpolinsar.io.terrain import range_slope
+from mbpolinsar.io.terrain import range_slope, without_zero_voids
 from mbpolinsar.io.text import read_toml
-from mbpolinsar.stack.lazy import IMAGE, lazy_apply
+from mbpolinsar.stack.lazy import IMAGE, lazy_apply, sample
 from mbpolinsar.stack.metadata import ATTRIBUTES, as_times
 from mbpolinsar.stack.nodata import without_fills
-from mbpolinsar.stack.normalise import check_track_count
+from mbpolinsar.stack.normalise import check_incidence, check_track_count
 from mbpolinsar.stack.values import decoded, from_parts, in_unit
 
 _CHANNELS = ("hh", "hv", "vh", "vv")
@@ -35,6 +36,7 @@ _TRACK_KEYS = ("name", *_CHANNELS, "kz", _BASELINE, "remove_phase", "time")
 _KZ_REMEDY = f"Give each [[track]] a kz (rad/m) or a {_BASELINE} (m): a number, or a file."
 
 
+@reads("rasters")
 def read_rasters(path: str | PathLike[str]) -> xr.Dataset:
     """Read the rasters that a TOML file lists as a lazy stack. The manual describes its keys."""
     path = Path(path)
@@ -101,9 +103,9 @@ class _Files:
             )
         if re.fullmatch(r"[-+0-9.eE]+", name):
             raise InputError(f'{key} = "{name}" is taken as a file. Write a number without quotes.')
-        file = self.product.source.parent / name
+        file = raster_in(self.product.source.parent, name)
         raster = PlacedImage.open(file, band, keep_zero=key == "mask")
-        self.product.inputs.append(file)
+        self.product.inputs.append(raster_file(file))
         if self.first is None:
             self.first, self.product.coords = raster, dict(georeferencing(file))
             axes = {dim: np.arange(size) for dim, size in raster.image.sizes.items()}
@@ -188,7 +190,8 @@ def _add_layers(listing: dict[str, Any], files: _Files) -> None:
             raise InputError("Write invert = true, or false.")
         layers["mask"] = usable(layers["mask"], invert)
     if "dem" in layers:
-        layers["dem"] = in_unit("dem", layers["dem"], "m")
+        heights = without_fills({"dem": in_unit("dem", layers["dem"], "m")})["dem"]
+        layers["dem"] = without_zero_voids(heights, False, product.history)
     product.layers = layers | geolocation(layers)
 
 
@@ -226,8 +229,11 @@ def _apply_baselines(listing: dict[str, Any], tracks: list[Track], files: _Files
     given = listing["slant_range"]
     spacing = given.get("spacing") if isinstance(given, dict) else None
     slant = xr.Variable(*product.coords["range"]) if spacing else files.layer("slant_range", given)
-    incidence = in_unit("incidence", product.layers["incidence"], "rad")
-    dem = without_fills(product.layers).get("dem")
+    incidence, dem = (
+        in_unit("incidence", product.layers["incidence"], "rad"),
+        product.layers.get("dem"),
+    )
+    check_incidence(sample(incidence, 256, 256))
     path_factor = (1 if side.lower() == "right" else -1) * transmitters
     wavenumber = path_factor * 2 * np.pi / product.attrs["wavelength"]
     geometry = BaselineGeometry(in_unit("slant_range", slant, "m"), incidence, wavenumber)

@@ -1,6 +1,8 @@
 """SNAP's coregistered stacks in BEAM-DIMAP: a .dim header beside a .data folder of ENVI bands."""
 
+import math
 import re
+from collections.abc import Sequence
 from os import PathLike
 from pathlib import Path, PureWindowsPath
 from xml.etree.ElementTree import Element
@@ -9,16 +11,12 @@ import numpy as np
 import xarray as xr
 
 from mbpolinsar.errors import InputError
-from mbpolinsar.io.assemble import (
-    SPEED_OF_LIGHT,
-    Product,
-    envi_header,
-    existing_paths,
-    files_in,
-    parsed_time,
-)
+from mbpolinsar.io.assemble import SPEED_OF_LIGHT, Product, envi_header, parsed_time
+from mbpolinsar.io.formats.snap_grid import TIE_POINT_GRIDS, TiePoints, corrected_grid
+from mbpolinsar.io.identify import reads
 from mbpolinsar.io.images import raw_image
 from mbpolinsar.io.orbit_stack import FlatteningSurface, Overpass, open_dem, orbit_stack
+from mbpolinsar.io.paths import existing_paths, files_in, located
 from mbpolinsar.io.radar_grid import RadarGrid
 from mbpolinsar.io.text import read_xml
 from mbpolinsar.signal.orbits import Orbit
@@ -85,20 +83,28 @@ class ProductMetadata:
         except InputError as error:
             raise InputError(f"{self.path}: {self.name}: {error}") from None
 
+    def duration(self) -> float | None:
+        """Seconds from the first line to the last, negative if the latest comes first."""
+        if not self.text("last_line_time"):
+            return None
+        return float((self.time("last_line_time") - self.time("first_line_time")) / _SECOND)
+
     def grid(self, shape: tuple[int, int]) -> RadarGrid:
+        """As stated here, with the near range in column 0."""
         side = self.text("antenna_pointing").lower()
         if side not in ("right", "left"):
             raise InputError(f"{self.path}: antenna_pointing is neither right nor left.")
-        steps = ("line_time_interval", "slant_range_to_first_pixel", "range_spacing")
-        interval, near, spacing = (self.number(key, True) for key in steps)
-        if self.text("last_line_time"):
-            lines = (
-                (self.time("last_line_time") - self.time("first_line_time")) / _SECOND / interval
-            )
+        near, spacing = (
+            self.number(key, True) for key in ("slant_range_to_first_pixel", "range_spacing")
+        )
+        if abs(interval := self.number("line_time_interval")) < 1e-9:
+            raise InputError(f"{self.path}: {self.name} has no usable line_time_interval.")
+        if (duration := self.duration()) is not None:
             # Bursts overlap in time, so they have more lines than their times allow.
-            if self.text("ACQUISITION_MODE") in ("IW", "EW") and abs(lines) + 2 < 0.98 * shape[0]:
+            lines = abs(duration / interval)
+            if self.text("ACQUISITION_MODE") in ("IW", "EW") and lines + 2 < 0.98 * shape[0]:
                 raise InputError(f"{self.path} is still in bursts. Apply TOPSAR-Deburst first.")
-            interval = -interval if lines < 0 else interval
+            interval = math.copysign(interval, duration or interval)
         return RadarGrid(self.orbit(), shape, 0.0, interval, near, spacing, side == "right")
 
 
@@ -140,9 +146,7 @@ class Dimap:
         band, file = self.bands[name], self._file(name)
         if (kind := band.findtext("DATA_TYPE", "float32").strip().lower()) not in _TYPES:
             raise InputError(f"{self.path}: {name} has the data type '{kind[:20]}'.")
-        order = "<" if envi_header(file).get("byte order") == "0" else ">"
-        image = raw_image(file, self.shape(), order + _TYPES[kind])
-        self.used.append(file)
+        image = self._raster(file, self.shape(), _TYPES[kind])
         try:
             if band.findtext("NO_DATA_VALUE_USED", "").strip().lower() == "true":
                 image.attrs["_FillValue"] = float(band.findtext("NO_DATA_VALUE", "0"))
@@ -150,15 +154,43 @@ class Dimap:
         except ValueError:
             raise InputError(f"{self.path}: the scale or no-data of {name} is no number.") from None
 
-    def _file(self, name: str) -> Path:
+    def tie_points(self, product: Product) -> dict[str, TiePoints]:
+        """Those of the `TIE_POINT_GRIDS` that the header lists."""
+        found = {}
+        for grid in self.root.iter("Tie_Point_Grid_Info"):
+            if (name := grid.findtext("TIE_POINT_GRID_NAME", "").strip()) not in TIE_POINT_GRIDS:
+                continue
+            try:
+                shape = [int(grid.findtext(key, "")) for key in ("NROWS", "NCOLS")]
+                values = self._raster(self._file(name, "tie_point_grids"), shape, "f4").values
+                # SNAP counts from the corner of the first sample, not from its centre.
+                rows, columns = (
+                    float(grid.findtext(f"OFFSET_{axis}", ""))
+                    + float(grid.findtext(f"STEP_{axis}", "")) * np.arange(size)
+                    - 0.5
+                    for axis, size in zip("YX", shape, strict=True)
+                )
+                if not (np.isfinite(values + rows[:, None] + columns).all() and np.ptp(columns)):
+                    raise ValueError("It has gaps, or only one column.")
+                found[name] = TiePoints(rows, columns, values.astype(float))
+            except ValueError as error:
+                product.warn(f"the tie-point grid {name} cannot check the geometry: {error}")
+        return found
+
+    def _raster(self, file: Path, shape: Sequence[int], kind: str) -> xr.Variable:
+        order = "<" if envi_header(file).get("byte order") == "0" else ">"
+        self.used.append(file)
+        return raw_image(file, shape, order + kind)
+
+    def _file(self, name: str, subfolder: str = "") -> Path:
         """In the folder of the header's own name or, if that was renamed, the one it lists."""
         listed = (PureWindowsPath(e.get("href", "")) for e in self.root.iter("DATA_FILE_PATH"))
-        folders = [self.path.with_suffix(".data")]
-        folders += [self.path.parent / file.parent.name for file in listed if file.stem == name]
-        found = (files_in(folder).get(f"{name}.img".lower()) for folder in folders)
-        return next(filter(None, found), folders[0] / f"{name}.img")
+        names = dict.fromkeys([f"{self.path.stem}.data", *(file.parent.name for file in listed)])
+        files = [located(self.path.parent, Path(n, subfolder, f"{name}.img")) for n in names]
+        return next(filter(Path.exists, files), files[0])
 
 
+@reads("snap")
 def read_snap(
     path: str | PathLike[str],
     *,
@@ -203,7 +235,9 @@ def read_snap(
         height = primary.optional("avg_scene_height")
     surface = FlatteningSurface(open_dem(dem, product), height, geoid_height)
     transmitters = _stated_transmitters(dimap) if transmitters is None else transmitters
-    return orbit_stack(product, primary.grid(dimap.shape()), passes, surface, transmitters, flatten)
+    stated, points = primary.grid(dimap.shape()), dimap.tie_points(product)
+    grid = corrected_grid(stated, primary.duration(), points, primary.text("MISSION"), product)
+    return orbit_stack(product, grid, passes, surface, transmitters, flatten)
 
 
 def _header(path: Path) -> Path:

@@ -13,8 +13,6 @@ from mbpolinsar.errors import InputError, unknown_name
 from mbpolinsar.io.assemble import (
     Product,
     Track,
-    existing_paths,
-    files_in,
     geolocation,
     negated,
     parsed_time,
@@ -22,7 +20,9 @@ from mbpolinsar.io.assemble import (
     time_in_name,
 )
 from mbpolinsar.io.formats.uavsar_annotation import Annotation, read_baselines
+from mbpolinsar.io.identify import reads
 from mbpolinsar.io.images import joined, raw_image, upsampled
+from mbpolinsar.io.paths import existing_paths, files_in
 from mbpolinsar.io.terrain import range_slope, rise
 from mbpolinsar.stack.channels import CHANNELS
 from mbpolinsar.stack.lazy import lazy_apply
@@ -180,6 +180,7 @@ def _slope_cosine(along: np.ndarray, outward: np.ndarray, incidence: np.ndarray)
     return np.abs(vertical) / np.sqrt(vertical**2 + along**2 + (outward * np.sin(incidence)) ** 2)
 
 
+@reads("uavsar")
 def read_uavsar(
     path: str | PathLike[str],
     *,
