@@ -85,6 +85,17 @@ def _is_out_of_memory(error: BaseException | None) -> bool:
     )
 
 
+def _run() -> None:
+    try:
+        app(prog_name="mbpolinsar")
+    except (RuntimeError, AssertionError):
+        # JAX starts at its first use, which may be anywhere in any command.
+        from mbpolinsar.pipeline.execution.devices import require_platform
+
+        require_platform()
+        raise
+
+
 def main() -> None:
     """Run the command line, turning a user's mistake into a message and exit status 1."""
     # Importing and tracing create millions of lasting objects, which need not be scanned often.
@@ -95,7 +106,7 @@ def main() -> None:
         with warnings.catch_warnings():
             warnings.simplefilter("default", DataWarning)
             warnings.showwarning = partial(_show_warning, set())
-            app(prog_name="mbpolinsar")
+            _run()
     except Exception as error:
         if _is_out_of_memory(error):
             remedy = _MEMORY_REMEDIES.get("".join(sys.argv[1:2]), _CROP)

@@ -9,43 +9,48 @@ import typer
 
 
 def command(
-    path: Annotated[Path, typer.Argument(metavar="FILE", help="A stack, or the result of a fit.")],
+    path: Annotated[Path, typer.Argument(metavar="FILE", help="A stack, a result or a tomogram.")],
     window: Annotated[
         str | None,
-        typer.Option(metavar="AxR", help="Measure with this window, not the suggested one."),
+        typer.Option(metavar="AxR", help="Measure with this window, not the default of fit."),
     ] = None,
     as_json: Annotated[bool, typer.Option("--json", help="Print one JSON object.")] = False,
 ) -> None:
-    """Check a stack's baselines, coherence, looks and phases; or summarise a result."""
+    """Check a stack's baselines, coherence, looks and phases; or summarise an output."""
     from mbpolinsar.cli.report import fit_summary
-    from mbpolinsar.diagnosis import diagnose
-    from mbpolinsar.diagnosis.report import (
-        layer_percentiles,
-        layer_table,
-        stack_report,
-        warning_lines,
-    )
+    from mbpolinsar.cli.tomogram import tomogram_summary
+    from mbpolinsar.diagnosis.report import layer_percentiles, layer_table, warning_lines
     from mbpolinsar.io import open_dataset
-    from mbpolinsar.stack import normalise_stack
 
     with open_dataset(path) as dataset:
-        if dataset.attrs.get("method") == "sweep":
+        attrs = dataset.attrs
+        warnings = str(attrs.get("warnings", "")).splitlines()
+        if attrs.get("method") == "sweep":
             from mbpolinsar.sweep.result import summarise
             from mbpolinsar.sweep.table import sweep_table
 
             print_json(summarise(dataset)) if as_json else typer.echo(sweep_table(dataset))
-            return
-        if "status" in dataset and "method" in dataset.attrs:
-            warnings = str(dataset.attrs.get("warnings", "")).splitlines()
+        elif "method" in attrs and ("status" in dataset or "vertical_ambiguity" in attrs):
             if as_json:
-                settings = {key: dataset.attrs[key] for key in ("method", "window", "stride")}
+                settings = {key: attrs[key] for key in ("method", "window", "stride")}
                 percentiles = layer_percentiles(dataset)
                 print_json(settings | {"percentiles": percentiles, "warnings": warnings})
             else:
-                parts = fit_summary(dataset), layer_table(dataset), warning_lines(warnings)
+                summary = fit_summary if "status" in dataset else tomogram_summary
+                parts = summary(dataset), layer_table(dataset), warning_lines(warnings)
                 typer.echo("\n\n".join(filter(None, parts)))
-            return
-        stack = normalise_stack(dataset)
+        else:
+            return _survey(path, window, as_json)
+    if window is not None:
+        typer.echo(f"Warning: --window has no effect, since {path} is not a stack.", err=True)
+
+
+def _survey(path: Path, window: str | None, as_json: bool) -> None:
+    from mbpolinsar.diagnosis import diagnose
+    from mbpolinsar.diagnosis.report import stack_report
+    from mbpolinsar.io import open_stack
+
+    with open_stack(path) as stack:
         found = diagnose(stack, window)
         if as_json:
             sign = found.sign_votes.verdict if found.sign_votes else "unchecked"

@@ -100,13 +100,14 @@ def command(
             progress=report,
         )
     with found:
-        print(_summary(found))
+        print(tomogram_summary(found))
         print(closing_line(output, time.monotonic() - start, meter, found.attrs["device"]))
         if save_profile is not None and result is not None:
             _save_profile(found, result, save_profile, overwrite, inputs)
 
 
-def _summary(tomogram: "xr.Dataset") -> str:
+def tomogram_summary(tomogram: "xr.Dataset") -> str:
+    """The estimator, the cells, and the heights at which the power is held."""
     import numpy as np
 
     from mbpolinsar.pipeline.tomography import resolution_text
@@ -115,7 +116,7 @@ def _summary(tomogram: "xr.Dataset") -> str:
     attrs, sizes, z = tomogram.attrs, tomogram.sizes, tomogram["z"].values
     loading = f", loading {attrs['loading']:.2g}" if "loading" in attrs else ""
     lines = [
-        f"Method {attrs['method']}{loading}, window {attrs['window']} ({attrs['looks']:.0f} "
+        f"Tomogram by {attrs['method']}{loading}, window {attrs['window']} ({attrs['looks']:.0f} "
         f"looks), stride {attrs['stride']}: {sizes['azimuth']}x{sizes['range']} cells",
         f"Channels {', '.join(tomogram['channel'].values)} at {len(z)} heights from {z[0]:g} to "
         f"{z[-1]:g} m: {resolution_text(attrs)}",

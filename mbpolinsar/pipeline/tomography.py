@@ -2,8 +2,7 @@
 
 import hashlib
 import math
-import warnings
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterator, Mapping, Sequence
 from contextlib import nullcontext
 from dataclasses import dataclass
 from functools import partial
@@ -17,9 +16,10 @@ from jaxtyping import Complex, Float
 from numpy.typing import ArrayLike
 
 from mbpolinsar import __version__
-from mbpolinsar.errors import DataWarning, InputError
-from mbpolinsar.invert.method import Cells, Estimate, Tile, Variable
+from mbpolinsar.errors import InputError
+from mbpolinsar.invert.method import Cells, Estimate, Tile, Variable, fewest_looks
 from mbpolinsar.io.native import FORMAT_VERSION, sources
+from mbpolinsar.pipeline.calibration import checked, warned
 from mbpolinsar.pipeline.execution.devices import release_freed_memory
 from mbpolinsar.pipeline.execution.job import Job, looks_variable
 from mbpolinsar.pipeline.execution.plan import Workload
@@ -93,21 +93,25 @@ class Tomography:
         ambiguity = np.array([tomography.vertical_ambiguity(cell) for cell in kz])
         spans = [(float(values.min()), float(values.max())) for values in (resolution, ambiguity)]
         z = default_heights(spans[0][0], spans[1][0]) if heights is None else parse_heights(heights)
-        if np.ptp(z) > 1.001 * spans[1][0]:
-            warnings.warn(
-                f"The heights span {np.ptp(z):.3g} m, but these tracks repeat a scatterer every "
-                f"{spans[1][0]:.3g} m: the tomogram may show it twice.",
-                DataWarning,
-                stacklevel=2,
+        return Tomography(z, names, method, loading, polarimetric, separate, *spans)
+
+    def concerns(self, scene: Scene) -> Iterator[str]:
+        """What makes a tomogram of this scene misleading, beyond the faults of its stack."""
+        if (span := np.ptp(self.heights)) > 1.001 * self.ambiguity[0]:
+            yield (
+                f"The heights span {span:.3g} m, but these tracks repeat a scatterer every "
+                f"{self.ambiguity[0]:.3g} m: the tomogram may show it twice."
             )
         if scene.tiler.tracks == 2:
-            warnings.warn(
+            yield (
                 "Two tracks resolve no layers: their tomogram shows only the phase centre and "
-                "the coherence.",
-                DataWarning,
-                stacklevel=2,
+                "the coherence."
             )
-        return Tomography(z, names, method, loading, polarimetric, separate, *spans)
+        if scene.looks < fewest_looks(len(scene.tiler.pol)):
+            yield (
+                f"A window holds only {scene.looks:.1f} independent looks, so the tomogram shows "
+                "mostly speckle. Use a larger --window."
+            )
 
     def estimate(self, tile: Tile) -> Estimate:
         """The variables of a tomogram, with the axes of `DIMENSIONS`."""
@@ -234,13 +238,14 @@ def tomogram(
 
 
 def _prepare(settings: Tomography, scene: Scene, resources: Resources) -> Schedule:
+    warnings = checked(scene)[1] + warned(tuple(settings.concerns(scene)))
     template = settings.estimate(scene.tiler.blank())
     release_freed_memory()
     size = sum(variable.values.nbytes for variable in template.variables.values())
     load = Workload(scene.tiler, "slc" not in scene.stack, size)
     plan, used = resources.plan(load, scene.recipe.tile)
     layout = _layout(scene, settings, template)
-    layout.dataset.attrs["device"] = used
+    layout.dataset.attrs |= {"device": used, "warnings": "\n".join(warnings)}
     carried = tuple(name for name in layout.tiled if name not in template.variables)
     precision = jax.enable_x64.value
     job = Job(scene.tiler, settings.estimate, template, carried, resources.device, precision)

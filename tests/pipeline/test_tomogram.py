@@ -1,3 +1,5 @@
+import json
+
 import numpy as np
 import pytest
 import xarray as xr
@@ -9,7 +11,7 @@ from mbpolinsar.io.recipe import read_recipe
 from mbpolinsar.models import Gaussian, TwoLayer
 from mbpolinsar.pipeline import volume_profile
 from mbpolinsar.pipeline.execution.checkpoint import work_folder
-from mbpolinsar.simulate import simulate
+from mbpolinsar.simulate import demo_scene, simulate
 from mbpolinsar.stack import stack_from_arrays
 from tests.pipeline.helpers import noise
 
@@ -122,6 +124,21 @@ def test_the_command_states_its_limits_and_writes_a_recipe(cli, tmp_path, monkey
     assert "already exists" in cli("tomogram", *arguments).err
     assert cli("plot", "t.nc").code == 0
     assert (tmp_path / "t-section.png").exists()
+
+
+def test_a_tomogram_gives_the_warnings_of_a_fit_and_info_repeats_them(cli, tmp_path):
+    stack, path = demo_scene((72, 96), KZ), tmp_path / "tomogram.nc"
+    assert not mbpolinsar.tomogram(stack, **CELLS).attrs["warnings"]
+    with pytest.warns(DataWarning, match="kz looks flipped"):
+        mbpolinsar.tomogram(stack, flip_kz=True, output=path, **CELLS).close()
+    outcome = cli("info", path)
+    assert outcome.out.startswith("Tomogram by capon")
+    assert "21 heights from -10 to 30 m" in outcome.out
+    assert "Warning: the sign of kz looks flipped" in outcome.out
+    assert "flipped" in json.loads(cli("info", path, "--json").out)["warnings"][0]
+    assert "looks like a tomogram" in cli("fit", path, "-o", tmp_path / "result.nc").err
+    with pytest.warns(DataWarning, match=r"only 3\.0 independent looks"):
+        mbpolinsar.tomogram(stack, **CELLS | {"looks": 3})
 
 
 def test_default_heights_stay_within_one_ambiguity():

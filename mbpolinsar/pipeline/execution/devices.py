@@ -31,8 +31,23 @@ def chosen_device() -> str | None:
     return f"{chosen.platform}:{jax.local_devices(backend=chosen.platform).index(chosen)}"
 
 
+def require_platform() -> None:
+    """Refuse an environment that confines JAX to a platform which it cannot start."""
+    try:
+        jax.local_devices()
+    except (RuntimeError, AssertionError):
+        for name in ("JAX_PLATFORMS", "JAX_PLATFORM_NAME"):
+            if value := os.environ.get(name):
+                raise InputError(
+                    f"{name} is '{value}', but JAX cannot start that on this machine. Unset {name} "
+                    "to use the best device here, or set it to cpu."
+                ) from None
+        raise
+
+
 def find_devices(name: str | None = None) -> list[jax.Device]:
     """This machine's devices of a kind ("cpu", "gpu"; by default the best), or one ("gpu:1")."""
+    require_platform()
     if name is None or name.lower() == "auto":
         return jax.local_devices()
     kind, _, index = name.strip().lower().partition(":")
