@@ -81,8 +81,7 @@ def open_raster(
             # Images in radar geometry have no georeferencing, and need none.
             warnings.simplefilter("ignore", rasterio.errors.NotGeoreferencedWarning)
             raster = rasterio.open(_gdal_name(path, variable), mode, **profile)
-            if mode == "r" and raster.driver == "netCDF" and raster.transform.is_identity:
-                # GDAL would turn a variable without map axes upside down.
+            if mode == "r" and _is_upside_down(raster):
                 raster.close()
                 with rasterio.Env(GDAL_NETCDF_BOTTOMUP="NO"):
                     raster = rasterio.open(_gdal_name(path, variable))
@@ -101,6 +100,12 @@ def open_raster(
         )
         kind = identify(path)
         raise (explained(refusal, path) if kind and not kind.reader else refusal) from None
+
+
+def _is_upside_down(raster: Any) -> bool:
+    """GDAL takes NetCDF without map axes as stored bottom up, but only its own files are."""
+    is_plain = raster.driver == "netCDF" and raster.transform.is_identity
+    return is_plain and "NC_GLOBAL#GDAL" not in raster.tags()
 
 
 def _choice_of_subdatasets(file: Path) -> str:

@@ -50,7 +50,7 @@ _POLSARPRO = _imported("polsarpro", "PolSARpro data")
 _SNAP = _imported("snap", "a SNAP product")
 _UAVSAR = _imported("uavsar", "UAVSAR data")
 
-_TIFF = rb"II[*+]\0|MM\0[*+]"
+_RASTER_START = rb"II[*+]\0|MM\0[*+]|ENVI\s|<VRTDataset"
 _BY_START = {
     rb"\Z": Kind("", "empty", "Copy or download it again."),
     rb"(?i)\s*<(!doctype html|html)": Kind(
@@ -73,7 +73,7 @@ _BY_START = {
     rb"(?i).{0,8}Gamma .{0,60}Parameter File": _GAMMA,
     rb"(?i)(.*\n)?\s*\[\[track\]\]": _imported("rasters", "a listing of rasters"),
 }
-# Of the path itself or, for a folder, of an entry. The first that matches holds.
+# Of the path itself or, for a folder, of an entry.
 _BY_NAME = {
     r"bio_s\d_.*": _BIOMASS,
     r".*\.dim|tie_point_grids|[iq]_.*_(mst|ref|slv\d+|sec\d+)_.*\.img": _SNAP,
@@ -86,29 +86,23 @@ _BY_NAME = {
 }
 
 
-def _start(path: Path) -> bytes:
-    with path.open("rb") as file:
-        return file.read(4096)
+def identify(path: Path, *readers: str) -> Kind | None:
+    """What `path` is, going by its first bytes and then by its names; None if that is unknown.
 
-
-def is_tiff(path: Path) -> bool:
-    """Whether `path` is a file that starts as a TIFF does."""
-    return path.is_file() and bool(re.match(_TIFF, _start(path)))
-
-
-def identify(path: Path) -> Kind | None:
-    """What `path` is, going by its first bytes and then by its names; None if that is unknown."""
+    Names may suit several kinds, and then those of the `readers` come first.
+    """
     with suppress(OSError, ValueError, KeyError, RuntimeError):
         if path.is_dir():
-            names = [path.name, *(entry.name for entry in path.iterdir())]
-            return (
-                _STACK if {"slc", "covariance"} & {*names} and ".zgroup" in names else _named(names)
-            )
+            names = [entry.name for entry in path.iterdir()]
+            if {".zgroup", "zarr.json"} & {*names}:
+                return _STACK if {"slc", "covariance"} & {*names} else None
+            return _named([path.name, *names], readers)
         if not path.is_file():
             return None
         if not os.access(path, os.R_OK):
             return Kind("", "not readable by this user", "Change its permissions.")
-        start = _start(path)
+        with path.open("rb") as file:
+            start = file.read(4096)
         for pattern, kind in _BY_START.items():
             if re.match(pattern, start, re.DOTALL):
                 return kind
@@ -116,13 +110,15 @@ def identify(path: Path) -> Kind | None:
             return _hdf5(path)
         beside = [f"{path.name}.par", f"{path.name}_par"]
         names = [path.name, *(name for name in beside if path.with_name(name).is_file())]
-        return _named(names) or (_RASTER if re.match(_TIFF + rb"|ENVI\s|<VRTD", start) else None)
+        return _named(names, readers) or (_RASTER if re.match(_RASTER_START, start) else None)
     return None
 
 
-def _named(names: list[str]) -> Kind | None:
-    patterns = (p for p in _BY_NAME if any(re.fullmatch(p, name.lower()) for name in names))
-    return next((_BY_NAME[pattern] for pattern in patterns), None)
+def _named(names: list[str], readers: tuple[str, ...]) -> Kind | None:
+    # Users name their stacks and listings after the products.
+    names = [name.lower() for name in names if not name.lower().endswith((".nc", ".toml"))]
+    kinds = [kind for p, kind in _BY_NAME.items() if any(re.fullmatch(p, n) for n in names)]
+    return min(kinds, key=lambda kind: kind.reader not in readers, default=None)
 
 
 def _hdf5(path: Path) -> Kind | None:
@@ -151,7 +147,7 @@ def _hdf5(path: Path) -> Kind | None:
 
 def explained(error: InputError, path: Path, *readers: str) -> InputError:
     """`error`, unless `path` is something that none of the `readers` takes."""
-    kind = identify(path)
+    kind = identify(path, *readers)
     if kind is None or kind.reader in readers:
         return error
     return InputError(f"{path} is {kind.description}. {kind.remedy}")

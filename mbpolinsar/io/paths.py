@@ -25,7 +25,7 @@ class _Entries(Mapping[str, Path]):
             raise KeyError(name)
         *others, chosen = self._alike[folded(name)]
         if others:
-            message = f"{chosen} is read, not {others[0].name}: {SAME_NAME}. Keep one."
+            message = f"{chosen} hides {others[0].name}: {SAME_NAME}. Keep one."
             warnings.warn(message, DataWarning, stacklevel=2)
         return chosen
 

@@ -20,7 +20,7 @@ def without_zero_voids(dem: xr.Variable, declared: bool, history: list[str]) -> 
     """NaN for heights of exactly 0, if that is the `declared` void or far below all the others."""
     seen = sample(dem, 8, 256)
     others = seen[np.isfinite(seen) & (seen != 0)]
-    if not others.size or not (declared or others.min() > _INLAND):
+    if others.size < 2 or not (declared or others.min() > _INLAND):
         return dem
     history.append("Took any height of exactly 0 in the DEM as a void.")
     blanked = lazy_apply(_zero_as_nan, dem, dtype=dem.dtype)

@@ -27,6 +27,7 @@ _MARKS = (
 _TOML_SLIPS = {
     r'"[^"]*\\': "A backslash starts an escape: write paths with forward slashes.",
     "[\u2018\u2019\u201c-\u201e]": "Replace its curly quotes with straight ones.",
+    "\u00a0": "Replace its no-break spaces with plain ones.",
     r"=\s*[-+]?\d+,\d": "Write a decimal point, not a comma.",
     r"=\s*(True|False|TRUE|FALSE)\b": "Write true or false in lower case.",
     r"^[^=]*=\s*(?!true|false)([A-Za-z_./]|\d+x\d)": "Put text and file names in quotes.",
@@ -70,9 +71,10 @@ def read_text(
 
 
 def _not_text(path: Path) -> InputError:
-    what = f"{kind.description}, in a binary file" if (kind := identify(path)) else "a binary file"
+    kind = identify(path)
     remedy = kind.remedy if kind and not kind.reader else "Check that it is the right file."
-    return InputError(f"{path} is {what}, not text. {remedy}")
+    guess = f" It looks like {kind.description}." if kind else ""
+    return InputError(f"{path} is a binary file, not text.{guess} {remedy}")
 
 
 def _encoding(raw: bytes) -> str:

@@ -9,6 +9,7 @@ import zipfile
 
 import numpy as np
 import pytest
+import rasterio.shutil
 import xarray as xr
 from hypothesis import given
 from hypothesis import strategies as st
@@ -75,6 +76,13 @@ def test_every_reader_says_what_it_was_given(words, root, cli):
         assert (outcome.code, words in outcome.err) == (1, True), (command, outcome.err)
 
 
+def test_a_folder_of_two_formats_keeps_its_readers_own_message(root):
+    orbiting.snap(root, FLIGHT)
+    products.cut(orbiting.gamma(root, FLIGHT)[4])
+    with pytest.raises(InputError, match="truncated"):
+        io.read_gamma(root)
+
+
 def test_a_stack_that_is_open_for_writing_or_imported_again(root, stack):
     io.write_dataset(stack, path := root / "stack.nc")
     with pytest.raises(InputError, match="is a stack"):
@@ -136,7 +144,7 @@ def test_files_are_found_under_any_spelling(root):
             io.read_rasters(root / "Stack.toml")
         first, *others = products.polsarpro_s2(root)
         (first / "S11.BIN").write_bytes(b"")
-        with pytest.warns(DataWarning, match="s11.bin is read, not S11.BIN"):
+        with pytest.warns(DataWarning, match="s11.bin hides S11.BIN"):
             io.read_polsarpro(first, *others, flat_earth="rad", incidence_deg=40)
 
 
@@ -173,6 +181,14 @@ def test_subdatasets_are_read_the_right_way_up(form, root, cli):
         path.write_text(text.replace(form.format("0.nc", "HH"), wrong))
         with pytest.raises(InputError, match=r"Name one of its datasets, such as .*a/HH"):
             io.read_rasters(path)
+
+
+@pytest.mark.filterwarnings("ignore::rasterio.errors.NotGeoreferencedWarning")
+def test_gdals_own_netcdf_keeps_its_way_up(root, stack):
+    rows = np.indices(SHAPE, "f4")[0]
+    rasterio.shutil.copy(products.tiff(root / "a.tif", rows), root / "a.nc", driver="netCDF")
+    for name in (root / "a.nc", f'NETCDF:"{root / "a.nc"}":Band1'):
+        np.testing.assert_array_equal(io.add_raster(stack, "dem", name)["dem"], rows)
 
 
 def test_a_subdataset_of_half_floats(root):

@@ -80,8 +80,10 @@ class ProductAnnotation:
         text = (self.root.findtext(name) or "").strip()
         return None if not text else 0.0 if not text.strip("0.eE+-") else self.number(name)
 
-    def flag(self, name: str) -> bool:
-        """The processing flag `name`."""
+    def flag(self, name: str, default: bool | None = None) -> bool:
+        """The processing flag `name`, which must be present unless it has a `default`."""
+        if default is not None and self.root.find(f"staProcessingParameters/{name}") is None:
+            return default
         text = self.text(f"staProcessingParameters/{name}").lower()
         if text not in ("true", "false"):
             raise InputError(f"{self.path}: {name} must be true or false, not '{text[:40]}'.")
@@ -295,7 +297,7 @@ def _held_screens(acquisitions: list[_Acquisition], product: Product) -> list[st
     held, unrun = [], False
     for flag in (a.annotation.flag for a in acquisitions):
         asked = flag("skpPhaseCorrectionFlag")
-        applied = asked and flag("skpPhaseCalibrationFlag") and ran
+        applied = asked and flag("skpPhaseCalibrationFlag", True) and ran
         only_flat = applied and flag("skpPhaseCorrectionFlatteningOnlyFlag")
         held.append("geometry" if only_flat else "skp" if applied else "none")
         unrun |= asked and not applied

@@ -12,7 +12,7 @@ import xarray as xr
 from mbpolinsar.errors import InputError
 from mbpolinsar.io.assemble import SPEED_OF_LIGHT, Product, parsed_time
 from mbpolinsar.io.gdal import require_rasterio
-from mbpolinsar.io.identify import is_tiff, reads
+from mbpolinsar.io.identify import reads
 from mbpolinsar.io.images import raw_image
 from mbpolinsar.io.maps import GEOGRAPHIC
 from mbpolinsar.io.orbit_stack import (
@@ -280,11 +280,8 @@ def _dem(
     file = Path(path)
     if file.is_file() and re.search(r"(?i)dem[._]par$", file.name):
         file = file.with_name(file.name[:-4])
-    names = (f"{file.name}_par", f"{file.name}.par", f"{file.stem}.dem_par")
-    header = next(filter(Path.is_file, (located(file.parent, name) for name in names)), None)
-    # A GeoTIFF often lies beside the DEM that was made from it, under the same stem.
-    if header and not is_tiff(file) and "nlines" in (notes := ParameterFile(header)):
-        product.inputs += [file, header]
+    if notes := _dem_parameters(file):
+        product.inputs += [file, notes.path]
         return _map_dem(file, notes, product), True
     try:
         return open_dem(file, product), False
@@ -297,6 +294,18 @@ def _dem(
                 f"{grid.shape[0]} x {grid.shape[1]} like the images, not multilooked."
             ) from None
     return PlacedImage(raw_image(file, grid.shape, ">f4")), True
+
+
+def _dem_parameters(file: Path) -> ParameterFile | None:
+    """Those of a DEM on a map. A GeoTIFF, or heights in radar geometry, may share its stem."""
+    for name in (f"{file.name}_par", f"{file.name}.par", f"{file.stem}.dem_par"):
+        if file.is_file() and (header := located(file.parent, name)).is_file():
+            notes = ParameterFile(header)
+            samples = notes.optional("nlines") * notes.optional("width")
+            fits = file.stat().st_size in (2 * samples, 4 * samples)
+            if fits or (name != f"{file.stem}.dem_par" and samples) or file.suffix == ".dem":
+                return notes
+    return None
 
 
 def _map_dem(file: Path, notes: ParameterFile, product: Product) -> PlacedImage:
