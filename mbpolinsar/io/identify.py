@@ -50,7 +50,7 @@ _POLSARPRO = _imported("polsarpro", "PolSARpro data")
 _SNAP = _imported("snap", "a SNAP product")
 _UAVSAR = _imported("uavsar", "UAVSAR data")
 
-_RASTER_START = rb"II[*+]\0|MM\0[*+]|ENVI\s|<VRTDataset"
+_RASTER_START = rb"II[*+]\0|MM\0[*+]|<imageFile>"
 _BY_START = {
     rb"\Z": Kind("", "empty", "Copy or download it again."),
     rb"(?i)\s*<(!doctype html|html)": Kind(
@@ -79,10 +79,13 @@ _BY_NAME = {
     r".*\.dim|tie_point_grids|[iq]_.*_(mst|ref|slv\d+|sec\d+)_.*\.img": _SNAP,
     r".*\.ann|.*_s\d+_\dx\d\.(slc|llh|lkv)": _UAVSAR,
     r".*\.rat|rgi": _FSAR,
-    r".*[._](r?slc|dem)[._]par": _GAMMA,
+    r".*[._]r?slc[._]par": _GAMMA,
     r"config_mult\.txt|[stc]11\.bin": _POLSARPRO,
     r".*\.(safe|xemt)|t[sd][xm]1_sar__.*|(led|img|vol)-.*al(os|ps).*|product\.xml": _UNREGISTERED,
     r".*\.s\dp": _SWEEP,
+    r".*dem[._]par": Kind(
+        "", "a GAMMA DEM", "Give it to `import gamma` as --dem, or convert it with data2geotiff."
+    ),
 }
 
 
@@ -108,9 +111,11 @@ def identify(path: Path, *readers: str) -> Kind | None:
                 return kind
         if h5py.is_hdf5(path):
             return _hdf5(path)
-        beside = [f"{path.name}.par", f"{path.name}_par"]
-        names = [path.name, *(name for name in beside if path.with_name(name).is_file())]
-        return _named(names, readers) or (_RASTER if re.match(_RASTER_START, start) else None)
+        ends = (".par", "_par", ".hdr", ".vrt")
+        beside = [path.with_suffix(".hdr"), *(Path(f"{path}{end}") for end in ends)]
+        names = [file.name for file in (path, *beside) if file.is_file()]
+        is_raster = re.match(_RASTER_START, start) or any(n.endswith(ends[2:]) for n in names)
+        return _named(names, readers) or (_RASTER if is_raster else None)
     return None
 
 

@@ -57,6 +57,7 @@ INPUTS = {
     "import rasters": products.rasters,
     "import matlab": lambda root: saved(savemat, root / "a.mat"),
     "single raster": lambda root: products.tiff(root / "a.tif", SLC[0]),
+    "List it in a TOML": lambda root: products.envi(root / "a.slc", SLC[0, 0]),
     "Unpack it": zipped,
     "an archive": lambda root: written(root / "a.nc", gzip.compress(b"stack")),
     "stack_from_arrays": lambda root: saved(np.savez, root / "a.npz"),
