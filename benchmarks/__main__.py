@@ -9,6 +9,7 @@ import sys
 
 NAMES = (
     "real_forests",
+    "ground",
     "accuracy",
     "ablation",
     "speed",

@@ -10,10 +10,10 @@ from typer import Context, Option
 from mbpolinsar.cli.running import starting
 
 if TYPE_CHECKING:
-    import numpy as np
     import xarray as xr
 
 _WINDOW = 11
+_SPACING = 2.0  # m between samples
 _SECTION_ROW = 22  # through three stands and a field
 _EDGE = 2.0  # m of true height within one window
 
@@ -30,6 +30,8 @@ def command(
     """Simulate a forest, fit it, and compare with the truth. No file is ever replaced."""
     started = time.monotonic()
     with starting(context):
+        import numpy as np
+
         from mbpolinsar.cli.report import fit_summary
         from mbpolinsar.invert.registry import method_named
         from mbpolinsar.io.atomic import check_output, replacing
@@ -44,20 +46,22 @@ def command(
     folder.mkdir(parents=True, exist_ok=True)
     check_output(_unused_names(folder)[0])
     stack = demo_scene((120, 160))
+    for dim, name in (("azimuth", "azimuth"), ("range", "ground range")):
+        metres = _SPACING * np.arange(stack.sizes[dim])
+        stack.coords[dim] = dim, metres, {"units": "m", "long_name": name}
     print(
         f"Simulated {stack.sizes['track']} quad-pol tracks of {stack.sizes['azimuth']}x"
         f"{stack.sizes['range']} samples. Fitting; the first run also compiles.",
         flush=True,
     )
     result = fit(stack, method=method, window=_WINDOW)
-    one_parcel = _within_one_parcel(result["true_height"].values)
-    print(fit_summary(result), _errors(result, one_parcel), sep="\n")
-    grid, truth = PanelGrid(result), result["true_height"].where(one_parcel)
+    print(fit_summary(result), _errors(result), sep="\n")
+    grid = PanelGrid(result)
     figure = grid.figure(
-        result_panels(grid, result, result.assign(true_height=truth)),
+        result_panels(grid, result, None),
         4,
         f"Simulated forest, method {result.attrs['method']}. "
-        "Windows across a parcel's edge (grey) have no single true height.",
+        "The errors are those of all cells, with the edges of stands.",
         below=3.2,
     )
     draw_section(figure.subfigs[1], section(stack, result, _SECTION_ROW, channels="HH"))
@@ -82,16 +86,12 @@ def _unused_names(folder: Path) -> tuple[Path, Path]:
     return next(pair for pair in pairs if not any(p.exists() or p.is_symlink() for p in pair))
 
 
-def _within_one_parcel(height: "np.ndarray") -> "np.ndarray":
+def _errors(result: "xr.Dataset") -> str:
+    import numpy as np
     from scipy.ndimage import maximum_filter, minimum_filter
 
-    return maximum_filter(height, _WINDOW) - minimum_filter(height, _WINDOW) < _EDGE
-
-
-def _errors(result: "xr.Dataset", one_parcel: "np.ndarray") -> str:
-    import numpy as np
-
     height = result["true_height"].values
+    one_parcel = maximum_filter(height, _WINDOW) - minimum_filter(height, _WINDOW) < _EDGE
     groups = {
         "inside stands": one_parcel & (height > 0),
         "bare fields": one_parcel & (height == 0),

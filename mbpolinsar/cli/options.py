@@ -1,11 +1,18 @@
 """Options that several commands share, and the parsing of their values."""
 
 import tomllib
-from typing import Any
+from typing import Annotated, Any
 
 import typer
 
 from mbpolinsar.errors import InputError
+
+KeepLayover = Annotated[
+    bool,
+    typer.Option(
+        "--keep-layover", help="Place heights on the flattening surface, not under the tree tops."
+    ),
+]
 
 
 def option(panel: str, metavar: str | None, text: str, *names: str) -> Any:

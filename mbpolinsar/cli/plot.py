@@ -7,6 +7,7 @@ from typing import TYPE_CHECKING, Annotated, Any
 
 from typer import Argument, Option
 
+from mbpolinsar.cli.options import KeepLayover
 from mbpolinsar.errors import InputError
 
 if TYPE_CHECKING:
@@ -30,7 +31,15 @@ class Kind(StrEnum):
 _OF_STACKS = {Kind.COHERENCE, Kind.REGION}
 _OF_SEVERAL = {Kind.HISTOGRAM, Kind.TRANSECT}
 _VERTICAL = {Kind.SECTION, Kind.PROFILE}
-_OF_TOMOGRAPHY = {"window", "method", "heights", "lidar", "lidar_column"}
+_OF_TOMOGRAPHY = {
+    "window",
+    "method",
+    "heights",
+    "lidar",
+    "lidar_column",
+    "lidar_crs",
+    "keep_layover",
+}
 # The flags that each kind of figure reads.
 _FLAGS = {
     Kind.HISTOGRAM: {"variable"},
@@ -80,11 +89,16 @@ def command(
         str | None, Option(metavar="LOW:HIGH:STEP", help="Their heights, in metres.")
     ] = None,
     lidar: Annotated[
-        Path | None, Option(help="Canopy heights to draw on them: a table or a raster.")
+        list[Path] | None,
+        Option(help="Canopy heights to draw on them: shots, a folder or a raster. Repeatable."),
     ] = None,
     lidar_column: Annotated[
         str | None, Option(metavar="NAME", help="Its heights, such as rh98.", show_default="height")
     ] = None,
+    lidar_crs: Annotated[
+        str | None, Option(metavar="CRS", help="The system of its X and Y, such as EPSG:32632.")
+    ] = None,
+    keep_layover: KeepLayover = False,
     overwrite: Annotated[bool, Option("--overwrite", help="Replace an existing figure.")] = False,
 ) -> None:
     """Draw a stack, a result or a section through both, or compare several results."""
@@ -100,8 +114,10 @@ def command(
         "channels": channels and channels.replace(",", " ").split(),
         "method": method,
         "heights": heights,
-        "lidar": lidar,
+        "lidar": lidar or None,
         "lidar_column": lidar_column,
+        "lidar_crs": lidar_crs,
+        "keep_layover": keep_layover or None,
     }
     options = {name: value for name, value in flags.items() if value is not None}
     # Results of one name in different folders are told apart by their paths.
@@ -120,9 +136,10 @@ def command(
         output = output or files[0].absolute().with_name(f"{files[0].absolute().stem}-{kind}.png")
         if output.suffix.lower() not in _FORMATS:
             raise InputError(f"{output} names no kind of figure. End it in {', '.join(_FORMATS)}.")
-        check_output(output, overwrite, [*files, lidar])
+        inputs = [*files, *(lidar or ())]
+        check_output(output, overwrite, inputs)
         figure = _figure(kind, datasets, options)
-    with replacing(output, overwrite, [*files, lidar]) as temporary:
+    with replacing(output, overwrite, inputs) as temporary:
         figure.savefig(temporary, dpi=130)
     print(f"Wrote {output}.")
 

@@ -1,7 +1,7 @@
 """A result's maps as plain NetCDF: real values only, and by the CF conventions."""
 
 import re
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from pathlib import Path
 from typing import Any
 
@@ -22,9 +22,16 @@ _NOT_COPIED = ("format_version", "method", "notes", "coordinates")
 
 
 def write_cf_maps(
-    path: Path, result: xr.Dataset, layers: Mapping[str, dict[str, Any]], grid: MapGrid
+    path: Path,
+    result: xr.Dataset,
+    layers: Mapping[str, dict[str, Any]],
+    grid: MapGrid,
+    draw: Callable[[str, np.generic], np.ndarray],
 ) -> None:
-    """Write the `layers` of `result`, with the attributes given for each, one at a time."""
+    """Write the `layers` of `result`, with the attributes given for each, one at a time.
+
+    `draw` gives a layer on the `grid`, from its name and its no-data value.
+    """
     frame, dims = _map_frame(result, grid) if grid.crs else _radar_frame(result)
     frame.attrs = _global_attributes(result)
     no_fill = {name: {"_FillValue": None} for name in frame.indexes}
@@ -35,13 +42,13 @@ def write_cf_maps(
     for name, attributes in layers.items():
         if name in frame.variables:
             continue
-        image, attributes = image_of(result, name), _cf_attributes(name, attributes) | place
+        attributes = _cf_attributes(name, attributes) | place
         fill: Any = np.float32(np.nan)
-        if image.dtype == bool or "flag_values" in attributes:
+        if result[name].dtype == bool or "flag_values" in attributes:
             fill = np.int8(_NO_FLAG)
             attributes["flag_values"] = np.int8(attributes.get("flag_values", [0, 1]))
             attributes.setdefault("flag_meanings", " ".join(map(str, attributes["flag_values"])))
-        layer = xr.Variable(dims, grid.resample(image.astype(fill.dtype), fill), attributes)
+        layer = xr.Variable(dims, draw(name, fill), attributes)
         layer.encoding = {"_FillValue": fill, "zlib": True}
         xr.Dataset({name: layer}).to_netcdf(path, mode="a", engine="h5netcdf")
 

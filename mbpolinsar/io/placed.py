@@ -56,14 +56,14 @@ class PlacedImage:
 
     def pixels(self, x: np.ndarray, y: np.ndarray) -> Pixels:
         """Where map coordinates fall in the image, without a jump at 180 degrees."""
-        return _applied(~self.transform, continuous(x) if self._turn else x, y)[::-1]
+        return _applied(~self.transform, continuous(x) if self.turn else x, y)[::-1]
 
     def coordinates(self, at: Pixels) -> Float[np.ndarray, "2 *points"]:
         """The map's x and y at positions in the image."""
         return _applied(self.transform, at[1], at[0])
 
     @property
-    def _turn(self) -> float | None:
+    def turn(self) -> float | None:
         """The columns in 360 degrees, if they are longitudes."""
         if not self.crs or self.transform.b or self.transform.d:
             return None
@@ -84,7 +84,7 @@ class PlacedImage:
         """The pixels that hold the positions; NaN outside the image."""
         rows, columns = at
         with np.errstate(invalid="ignore"):
-            columns = columns % turn if (turn := self._turn) else columns
+            columns = columns % turn if (turn := self.turn) else columns
         height, width = self.image.shape
         inside = (rows >= 0) & (rows < height) & (columns >= 0) & (columns < width)
         values = np.full(rows.shape, np.nan)

@@ -14,6 +14,7 @@ from mbpolinsar.invert.ignored import without_ignored
 from mbpolinsar.invert.method import Estimate, Method, Tile, fewest_looks
 from mbpolinsar.invert.registry import method_for
 from mbpolinsar.invert.separation import every_track
+from mbpolinsar.io.lidar_files import Lidar, lidar_paths
 from mbpolinsar.io.native import sources
 from mbpolinsar.io.recipe import recipe_inputs
 from mbpolinsar.models.staleness import recompile_if_changed
@@ -26,7 +27,6 @@ from mbpolinsar.pipeline.execution.plan import Workload
 from mbpolinsar.pipeline.execution.progress import Report
 from mbpolinsar.pipeline.execution.run import Resources, execute
 from mbpolinsar.pipeline.execution.schedule import Schedule
-from mbpolinsar.pipeline.lidar import Lidar
 from mbpolinsar.pipeline.lidar_calibration import calibrated_by_lidar, lidar_apart, shots_for
 from mbpolinsar.pipeline.result import result_layout
 from mbpolinsar.pipeline.scene import Scene, StackLike, open_scene
@@ -67,20 +67,19 @@ def fit(
         progress: Show progress, or call this function with the finished and the total cells.
         settings: Any key of a recipe, overriding it. The values of `parameters`, and `extinction`,
             may also be arrays on the stack's grid or the output's; `model` takes a model object,
-            and `method` a `Method`. `lidar` is a table of shots or a canopy raster, whose heights
-            the fit learns from. A setting that has no effect draws a `DataWarning`.
+            and `method` a `Method`. `lidar` is one or more files of shots, or a canopy raster,
+            whose heights the fit learns from. A setting that has no effect draws a `DataWarning`.
     """
     resources = Resources.of(workers, memory, device, scheduler)
     settings, lidar = lidar_apart(merged_settings(recipe, settings))
     scene = open_scene(stack, settings)
-    lidar_files = [lidar] if isinstance(lidar, str | PathLike) else []
     return execute(
         scene,
         partial(_prepare, lidar=lidar),
         resources,
         output=output,
         overwrite=overwrite,
-        inputs=[*sources(scene.stack), *recipe_inputs(recipe), *lidar_files],
+        inputs=[*sources(scene.stack), *recipe_inputs(recipe), *lidar_paths(lidar)],
         progress=progress,
         close=isinstance(stack, str | PathLike),
     )

@@ -4,7 +4,6 @@ import hashlib
 from collections.abc import Callable
 from dataclasses import replace
 from functools import partial
-from os import PathLike
 from pathlib import Path
 from typing import Any
 
@@ -21,6 +20,7 @@ from mbpolinsar.invert.scene.lidar import (
     heights_within_stands,
 )
 from mbpolinsar.invert.scene.model import SceneModel
+from mbpolinsar.io.lidar_files import Lidar, lidar_paths
 from mbpolinsar.io.recipe import LIDAR_ARRAY, NO_LIDAR
 from mbpolinsar.pipeline.calibration import warned
 from mbpolinsar.pipeline.execution.job import Job
@@ -28,7 +28,7 @@ from mbpolinsar.pipeline.execution.plan import Workload
 from mbpolinsar.pipeline.execution.run import Resources
 from mbpolinsar.pipeline.execution.schedule import in_threads
 from mbpolinsar.pipeline.grid import Box, Grid
-from mbpolinsar.pipeline.lidar import Lidar, Shots, read_lidar
+from mbpolinsar.pipeline.lidar import Shots, at_tops, read_lidar
 from mbpolinsar.pipeline.scene import Scene
 from mbpolinsar.recipe.settings import warn_ignored
 from mbpolinsar.signal.covariance import Size
@@ -37,27 +37,31 @@ from mbpolinsar.signal.covariance import Size
 # around them, and the cells onto which a raster is averaged.
 _MOST_SHOTS, _MOST_PATCHES, _MOST_RASTER_CELLS = 1500, 200, 2**18
 _PATCH_CELLS, _PATCH_SAMPLES = 24, 192  # a patch's side is the smaller of these
+_OPTIONS = ("lidar_column",)
 
 
 def lidar_apart(settings: dict[str, Any]) -> tuple[dict[str, Any], Lidar | None]:
     """The settings with the lidar as a recipe can store it, and the lidar itself."""
     lidar = settings.get("lidar", NO_LIDAR)
     if isinstance(lidar, str) and lidar.lower() == NO_LIDAR:
-        if "lidar_column" in settings and "lidar" not in settings:
-            warn_ignored("lidar_column", "it needs `lidar`")
-        return settings | {"lidar": None, "lidar_column": None}, None
-    if isinstance(lidar, str | PathLike):
-        if lidar == LIDAR_ARRAY:
+        for key in _OPTIONS:
+            if settings.get(key) and "lidar" not in settings:
+                warn_ignored(key, "it needs `lidar`")
+        return settings | dict.fromkeys(("lidar", *_OPTIONS)), None
+    if paths := lidar_paths(lidar):
+        if isinstance(lidar, str) and lidar == LIDAR_ARRAY:
             raise InputError(
                 "The recipe's lidar was an array, which a result cannot hold. Give it again, or "
                 f"fit without: --lidar {NO_LIDAR}."
             )
-        if not str(lidar) or not Path(lidar).exists():
-            raise InputError(
-                f"The lidar '{lidar}' does not exist. Give its path as --lidar, or fit without: "
-                f"--lidar {NO_LIDAR}."
-            )
-        return settings | {"lidar": str(Path(lidar).absolute())}, lidar
+        for name in lidar if isinstance(lidar, tuple) else [lidar]:
+            if not str(name) or not Path(name).exists():
+                raise InputError(
+                    f"The lidar '{name}' does not exist. Give its path as --lidar, or fit "
+                    f"without: --lidar {NO_LIDAR}."
+                )
+        stored = tuple(str(path.absolute()) for path in paths)
+        return settings | {"lidar": stored if len(stored) > 1 else stored[0]}, lidar
     if getattr(lidar, "ndim", 0) < 2 or hasattr(lidar, "columns"):
         raise InputError(
             "`lidar` is the path of a table or raster, or a raster as an array. Save a table of "
@@ -77,7 +81,7 @@ def shots_for(lidar: Lidar | None, scene: Scene, template: Estimate) -> tuple[Sc
         warn_ignored("lidar", "`parameters` fixes the height")
     else:
         return scene, read_lidar(lidar, scene, recipe.lidar_column, _MOST_RASTER_CELLS)
-    without = recipe.model_copy(update={"lidar": None, "lidar_column": None})
+    without = recipe.model_copy(update=dict.fromkeys(("lidar", *_OPTIONS)))
     return replace(scene, recipe=without), None
 
 
@@ -87,15 +91,18 @@ def calibrated_by_lidar(
     """The job that applies the shots' factor, and the findings with an account of it."""
     grid = scene.tiler.grid
     patch = _patch_shape(grid)
-    consulted = _consulted(shots, grid, patch)
-    radar = _heights_at(consulted.cells(grid), scene, job, patch, resources)
+    fitted = partial(_fitted_at, scene=scene, job=job, patch=patch, resources=resources, done={})
+    has_ground = "ground_height" in job.template.variables
+    terrain = (lambda cells: tuple(fitted(cells)[1:])) if has_ground else None
+    consulted, placement = at_tops(_consulted(shots, grid, patch), scene, terrain)
+    radar = fitted(consulted.cells(grid))[0]
     place = (np.array([consulted.row, consulted.column]).T + 0.5) / grid.window
     calibration, own = calibrate_heights(
         radar, consulted.height, place, np.divide(grid.image, grid.window)
     )
 
     digest = hashlib.sha256(np.array(shots[:3]).tobytes()).hexdigest()[:16]
-    counts = f"{shots}; {len(radar):,} consulted; sha256 {digest}"
+    counts = f"{shots}; {len(radar):,} consulted, {placement}; sha256 {digest}"
     tiler = job.tiler
     if calibration is not None and isinstance(tiler.scene_model, SceneModel):
         tiler = replace(tiler, scene_model=replace(tiler.scene_model, has_lidar=True))
@@ -134,27 +141,43 @@ def _consulted(shots: Shots, grid: Grid, patch: Size) -> Shots:
     patches = np.ravel_multi_index(tuple((shots.cells(grid).T // patch).T), grid.shape)[order]
     order = order[np.isin(patches, draw(np.unique(patches))[:_MOST_PATCHES])]
     chosen = draw(order)[:_MOST_SHOTS]
-    return Shots(shots.row[chosen], shots.column[chosen], shots.height[chosen])
+    return shots._replace(
+        row=shots.row[chosen], column=shots.column[chosen], height=shots.height[chosen]
+    )
 
 
-def _heights_at(
-    cells: Int[np.ndarray, "2 shot"], scene: Scene, job: Job, patch: Size, resources: Resources
-) -> Float[np.ndarray, " shot"]:
-    """The heights that the tiles would find there; NaN where there is none to rely on."""
+def _fitted_at(
+    cells: Int[np.ndarray, "2 shot"],
+    scene: Scene,
+    job: Job,
+    patch: Size,
+    resources: Resources,
+    done: dict[Box, Float[np.ndarray, "3 rows columns"]],
+) -> Float[np.ndarray, "3 shot"]:
+    """The height, ground_height and range_slope that the tiles would find there, or NaN.
+
+    A height is NaN where there is none to rely on. `done` keeps the patches for a later call.
+    """
     if resources.scheduler is not None:  # the cluster's workers and devices are not here
         resources = replace(resources, workers=1, device=None, scheduler=None)
     load = Workload(scene.tiler, "slc" not in scene.stack)
     job = replace(job, carried=(), device=resources.device)
     corners, members = np.unique(cells.T // patch * patch, axis=0, return_inverse=True)
-    heights, reach = np.full(cells.shape[1], np.nan), edge_reach(scene.recipe)
+    values, reach = np.full((3, cells.shape[1]), np.nan), edge_reach(scene.recipe)
 
     def fit_patch(turn: int) -> None:
         top, left = corners[turn].tolist()
         box, here = Box(top, left, *patch).grown(reach), members.ravel() == turn
-        found = job(scene.piece(box.grown(job.tiler.padding)), box, turn)
-        within = heights_within_stands(found.arrays["height"], found.arrays.get("status"), reach)
-        heights[here] = within[cells[0, here] - found.box.top, cells[1, here] - found.box.left]
+        if box not in done:
+            found = job(scene.piece(box.grown(job.tiler.padding)), box, turn).arrays
+            within = heights_within_stands(found["height"], found.get("status"), reach)
+            terrain = (
+                found.get(name, within * np.nan) for name in ("ground_height", "range_slope")
+            )
+            done[box] = np.stack([within, *terrain])
+        held = box.clipped(scene.shape)
+        values[:, here] = done[box][:, cells[0, here] - held.top, cells[1, here] - held.left]
 
     fitted = Box(0, 0, *patch).grown(reach).shape
     in_threads(fit_patch, range(len(corners)), resources.plan(load, fitted)[0].workers)
-    return heights
+    return values

@@ -14,6 +14,7 @@ from mbpolinsar import __version__
 from mbpolinsar.invert.ignored import ignored_settings
 from mbpolinsar.invert.method import Estimate, Findings
 from mbpolinsar.invert.status import flag_attributes
+from mbpolinsar.io.maps import has_geolocation
 from mbpolinsar.io.native import FORMAT_VERSION
 from mbpolinsar.io.recipe import recipe_text
 from mbpolinsar.pipeline.corrections import stored_corrections
@@ -26,7 +27,9 @@ from mbpolinsar.stack.lazy import IMAGE
 def result_layout(scene: Scene, template: Estimate, device: str, findings: Findings) -> Layout:
     """The method's variables, as in its `template`, among what the result inherits."""
     stack, tiler = scene.stack, scene.tiler
-    names = [name for name in carried_names(stack) if name not in template.variables]
+    # Maps need the incidence to correct layover.
+    names = carried_names(stack) + ["incidence"] * has_geolocation(stack)
+    names = [name for name in dict.fromkeys(names) if name not in template.variables]
     carried = inherited(stack, tiler.grid, names)
     variables = {}
     for name, (values, units, description) in template.variables.items():

@@ -3,16 +3,20 @@
 import warnings
 from collections.abc import Sequence
 from dataclasses import replace
+from functools import partial
 
 import numpy as np
 import xarray as xr
 
 from mbpolinsar.errors import DataWarning, InputError, unknown_name
 from mbpolinsar.invert.method import Tile
+from mbpolinsar.io.lidar_files import Lidar
+from mbpolinsar.io.placed import PlacedImage
 from mbpolinsar.models import Profile, TwoLayer
 from mbpolinsar.pipeline.fitted_model import fitted_covariance, fitted_geometry, per_cell
 from mbpolinsar.pipeline.grid import Box
-from mbpolinsar.pipeline.lidar import Lidar, Shots, read_lidar
+from mbpolinsar.pipeline.layout import inherited
+from mbpolinsar.pipeline.lidar import Shots, at_tops, read_lidar
 from mbpolinsar.pipeline.reopen import scene_of
 from mbpolinsar.pipeline.scene import Scene, StackLike, open_scene
 from mbpolinsar.pipeline.tomography import Z_ATTRIBUTES, Heights, Tomography
@@ -52,19 +56,24 @@ def section(
     window: Size | int | str | None = None,
     lidar: Lidar | None = None,
     lidar_column: str | None = None,
+    lidar_crs: str | None = None,
+    keep_layover: bool = False,
     model: TwoLayer | Profile | None = None,
 ) -> xr.Dataset:
     """The tomogram along the row `azimuth` or the column `range` of cells, or in one cell.
 
     It holds `power(cell, channel, z)`. A `result` adds its heights with their uncertainties, the
     `stretch` of heights by the slope and, if it has layers, `fitted_power`: the model's covariance
-    focused in the same way. `lidar` adds the shots within the cells' windows, as `lidar_cell` and
-    `lidar_height`. `model` is the object given to `fit`, if any. `channels` default to two.
+    focused in the same way. `lidar` adds the shots whose tops lie within the cells' windows, as
+    `lidar_cell` and `lidar_height`; its options are those of `fit`. `model` is the object given to
+    `fit`, if any. `channels` default to two.
     """
     if result is not None and window is not None:
         raise InputError("A section through a result has the result's window. Leave it out.")
     if lidar is None and lidar_column is not None:
         raise InputError("--lidar-column names a column of --lidar, which is not given.")
+    if lidar is None and (lidar_crs or keep_layover):
+        raise InputError("--lidar-crs and --keep-layover apply to --lidar, which is not given.")
     scene = open_scene(stack, window=window) if result is None else scene_of(stack, result)
     line = line_of(scene.shape, azimuth, range)
     settings = Tomography.of(scene, heights, channels or scene.tiler.pol[:2], method)
@@ -80,9 +89,16 @@ def section(
     found = xr.concat(parts, "cell").assign_coords(
         channel=list(settings.channels), z=("z", settings.heights, Z_ATTRIBUTES)
     )
-    found = _placed(found.assign_attrs(settings.attributes(scene.looks)), line)
+    cells = inherited(
+        scene.stack, scene.tiler.grid, [dim for dim in IMAGE if dim in scene.stack.coords]
+    ).dataset
+    found = _placed(found.assign_attrs(settings.attributes(scene.looks)), line, cells)
     if lidar is not None:
-        found = _with_shots(found, read_lidar(lidar, scene, lidar_column), scene, line)
+        shots, placement = read_lidar(lidar, scene, lidar_column, crs=lidar_crs), ""
+        if shots.by_position and not keep_layover:
+            shots, placement = at_tops(shots, scene, partial(_terrain_of, scene, result))
+        found = _with_shots(found, shots, scene, line)
+        found.attrs["lidar"] += f"; {placement}" * bool(placement)
     if "ground_height" not in found and (lidar is not None or result is not None):
         warnings.warn(
             "Neither the result nor the stack has a ground_height, so the canopy heights are "
@@ -113,13 +129,18 @@ def cut_tomogram(
     )
     coordinates = {"channel": names, "z": tomogram["z"].variable}
     found = xr.Dataset({"power": (("cell", "channel", "z"), values)}, coordinates, tomogram.attrs)
-    return _placed(found, line)
+    return _placed(found, line, tomogram)
 
 
-def _placed(found: xr.Dataset, line: Box) -> xr.Dataset:
-    """With the cells' numbers, the axis that they run `along`, and their index on the other."""
+def _placed(found: xr.Dataset, line: Box, cells: xr.Dataset) -> xr.Dataset:
+    """With the cells' numbers, the axis that they run `along`, and their index on the other.
+
+    `position` is the coordinate that `cells` has along that axis.
+    """
     axis = int(line.rows == 1)
     place = {"along": IMAGE[axis], IMAGE[1 - axis]: line[1 - axis]}
+    position = cells[IMAGE[axis]][line.slices[axis]]
+    found = found.assign_coords(position=("cell", position.values, position.attrs))
     return found.assign_coords(cell=np.r_[line.slices[axis]]).assign_attrs(place)
 
 
@@ -155,6 +176,24 @@ def _focused(
         folded = np.moveaxis(covariance.real + covariance.imag, 0, -1)
         found["fitted_power"] = power(replace(tile, cells=tile.cells._replace(covariance=folded)))
     return found
+
+
+def _terrain_of(
+    scene: Scene, result: xr.Dataset | None, cells: np.ndarray
+) -> tuple[np.ndarray, np.ndarray]:
+    """The height and slope of the terrain that a section draws: the result's, the stack's, or 0."""
+    samples = (cells + 0.5) * np.array(scene.tiler.grid.stride)[:, None]
+
+    def read(name: str) -> np.ndarray:
+        for dataset, at in ((result, cells + 0.5), (scene.stack, samples)):
+            if dataset is not None and name in dataset.variables:
+                layer = dataset.variables[name].to_base_variable()
+                if layer.dims != IMAGE:
+                    layer = layer.set_dims({dim: dataset.sizes[dim] for dim in IMAGE})
+                return PlacedImage(layer).nearest(at)
+        return np.zeros(cells.shape[1])
+
+    return read("ground_height"), read("range_slope")
 
 
 def _with_shots(found: xr.Dataset, shots: Shots, scene: Scene, line: Box) -> xr.Dataset:

@@ -1,6 +1,7 @@
 """The pieces from which figures of maps are put together."""
 
 import math
+import re
 from collections.abc import Callable, Sequence
 from functools import partial
 
@@ -14,6 +15,7 @@ from matplotlib.ticker import MaxNLocator
 
 from mbpolinsar.errors import InputError
 from mbpolinsar.io.export import uncertainty_layers
+from mbpolinsar.io.maps import is_even
 from mbpolinsar.stack.lazy import IMAGE
 
 Panel = Callable[[Axes], object]
@@ -21,6 +23,17 @@ Limits = tuple[float, float]
 
 _LARGEST_SIDE = 500  # cells; a panel has fewer pixels than this
 _PANEL_WIDTH = 3.5  # inches
+
+
+def in_metres(axis: xr.DataArray) -> bool:
+    """Whether an image axis has evenly spaced coordinates in metres, to be drawn as such."""
+    return axis.attrs.get("units") == "m" and axis.dtype.kind in "iuf" and is_even(axis.values)
+
+
+def metres_label(axis: xr.DataArray, name: str) -> str:
+    """With the size of a cell, since flags such as --azimuth count cells."""
+    name = next(iter(re.findall("(?:slant|ground) range", str(axis.attrs.get("long_name")))), name)
+    return f"{name} (m; cells of {abs(float(axis[1]) - float(axis[0])):.3g})"
 
 
 class PanelGrid:
@@ -34,6 +47,13 @@ class PanelGrid:
         self._steps = {
             dim: slice(None, None, math.ceil(dataset.sizes[dim] / _LARGEST_SIDE)) for dim in IMAGE
         }
+        self._labels, self._edges = [], []
+        for dim in IMAGE:
+            axis = dataset[dim]
+            centres = axis.values.astype(float) if in_metres(axis) else np.arange(axis.size)
+            half = (centres[1] - centres[0]) / 2 if axis.size > 1 else 0.5
+            self._labels.append(metres_label(axis, dim) if in_metres(axis) else dim)
+            self._edges.append((centres[0] - half, centres[-1] + half))
         # Panels keep the scene's proportions, unless it is a narrow strip.
         self.box_aspect = float(np.clip(self.rows / self.columns, 0.5, 1.5))
 
@@ -47,13 +67,13 @@ class PanelGrid:
         return thinned.set_dims(sizes | dict(thinned.sizes)).values
 
     def show(self, values: np.ndarray, title: str, axes: Axes, **style: object) -> AxesImage:
-        """Draw thinned values or colours over the full grid's cell numbers."""
-        extent = (-0.5, self.columns - 0.5, self.rows - 0.5, -0.5)
+        """Draw thinned values or colours over the full grid's metres, or else its cell numbers."""
+        extent = (*self._edges[1], *self._edges[0][::-1])
         options: dict = {"extent": extent, "aspect": "auto", "interpolation": "nearest", **style}
         axes.set_title(title, parse_math=False)
         place = axes.get_subplotspec()
-        axes.set_xlabel("range" if place is None or place.is_last_row() else "")
-        axes.set_ylabel("azimuth" if place is None or place.is_first_col() else "")
+        axes.set_xlabel(self._labels[1] if place is None or place.is_last_row() else "")
+        axes.set_ylabel(self._labels[0] if place is None or place.is_first_col() else "")
         for axis in (axes.xaxis, axes.yaxis):
             axis.set_major_locator(MaxNLocator(4, integer=True, min_n_ticks=1))
         return axes.imshow(values, **options)

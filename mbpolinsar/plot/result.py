@@ -102,7 +102,7 @@ def _main_maps(result: xr.Dataset) -> list[str]:
         if set(variable.dims) == set(IMAGE)
         and variable.dtype.kind == "f"
         and not str(name).startswith("true_")
-        and name not in ("latitude", "longitude")
+        and name not in ("latitude", "longitude", "incidence")
     ]
     spread = getattr(uncertainty_of(result, "height"), "name", "")
     leading = [name for name in (*_HEIGHTS, spread, "extinction") if name in maps]

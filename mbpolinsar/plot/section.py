@@ -13,7 +13,7 @@ from mbpolinsar.errors import InputError
 from mbpolinsar.invert.status import Status
 from mbpolinsar.pipeline.sections import cut_tomogram
 from mbpolinsar.pipeline.tomography import resolution_text
-from mbpolinsar.plot.panels import uncertainty_of
+from mbpolinsar.plot.panels import in_metres, metres_label, uncertainty_of
 
 _DYNAMIC_RANGE = 12.0  # dB below each cell's peak
 _SOURCES = {"power": "Data", "fitted_power": "Fitted model"}
@@ -38,8 +38,10 @@ def draw_section(figure: Figure | SubFigure, section: xr.Dataset, title: str | N
     panels = figure.subplots(
         section.sizes["channel"], len(sources), sharex=True, sharey=True, squeeze=False
     )
-    cells, z = section["cell"].values, section["z"].values
-    edges = np.append(cells, cells[-1] + 1) - 0.5
+    cells, z, along = section["cell"].values, section["z"].values, section.attrs["along"]
+    edges = _abscissa(section, np.append(cells, cells[-1] + 1) - 0.5)
+    if "position" in section.coords and in_metres(section["position"]):
+        along = metres_label(section["position"], along)
     levels = np.concatenate([z[:1], (z[1:] + z[:-1]) / 2, z[-1:]])
     palette = colormaps["bone_r"].with_extremes(bad="#f3e6ee")
     for (row, column), axes in np.ndenumerate(panels):
@@ -49,9 +51,7 @@ def draw_section(figure: Figure | SubFigure, section: xr.Dataset, title: str | N
         )
         axes.set_title(f"{_SOURCES[sources[column]]}, {power['channel'].item()}", fontsize=11)
         _draw_canopy(axes, section)
-        axes.set(
-            xlim=edges[[0, -1]], ylim=z[[0, -1]], xlabel=section.attrs["along"], ylabel="z (m)"
-        )
+        axes.set(xlim=edges[[0, -1]], ylim=z[[0, -1]], xlabel=along, ylabel="z (m)")
         axes.xaxis.set_major_locator(MaxNLocator(integer=True, min_n_ticks=1))
         axes.label_outer()
     figure.colorbar(
@@ -88,6 +88,14 @@ def plot_cell_profile(section: xr.Dataset, title: str | None = None) -> Figure:
 
 def _as_section(dataset: xr.Dataset) -> xr.Dataset:
     return dataset if "cell" in dataset.dims else cut_tomogram(dataset)
+
+
+def _abscissa(section: xr.Dataset, cells: np.ndarray) -> np.ndarray:
+    """Fractional cell numbers in metres, if the section has those."""
+    if "position" not in section.coords or not in_metres(section["position"]):
+        return cells
+    first, second = section["position"].values[:2].astype(float)
+    return first + (cells - section["cell"].values[0]) * (second - first)
 
 
 def _relative(power: np.ndarray) -> np.ndarray:
@@ -131,7 +139,7 @@ def _lidar_tops(section: xr.Dataset) -> np.ndarray:
 
 
 def _draw_canopy(axes: Axes, section: xr.Dataset) -> None:
-    cells = section["cell"].values
+    cells = _abscissa(section, section["cell"].values)
     for name, colour, level, spread in _surfaces(section):
         axes.fill_between(
             cells, level - spread, level + spread, color=colour, alpha=0.35, linewidth=0
@@ -145,7 +153,8 @@ def _draw_canopy(axes: Axes, section: xr.Dataset) -> None:
             "markeredgecolor": "white",
             "markeredgewidth": 0.4,
         }
-        axes.plot(section["lidar_cell"], tops, "o", label="lidar, on that terrain", **style)
+        shots = _abscissa(section, section["lidar_cell"].values)
+        axes.plot(shots, tops, "o", label="lidar, on that terrain", **style)
     if "status" in section and (doubted := section["status"].values != Status.GOOD).any():
         foot = np.full(doubted.sum(), 0.02)
         where = axes.get_xaxis_transform()

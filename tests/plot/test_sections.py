@@ -85,6 +85,20 @@ def test_a_section_shows_terrain_top_total_uncertainty_and_nearby_lidar(stack, r
         )
 
 
+def test_axes_are_in_metres_where_the_stack_has_them(stack, result):
+    slant = "range", 900 - 1.5 * np.arange(40), {"units": "m", "long_name": "slant range"}
+    data = plot.plot_section(
+        section(stack.assign_coords(range=slant), result, 1, channels="HV")
+    ).axes[0]
+    assert data.get_xlabel() == "slant range (m; cells of 15)"
+    np.testing.assert_allclose(data.get_xlim(), [900.75, 840.75])
+    np.testing.assert_allclose(drawn(data, "terrain").get_xdata(), 893.25 - 15 * np.arange(4))
+    rows = "azimuth", [10.0, 30, 50, 70], {"units": "m"}
+    first = plot.plot_result(result.assign_coords(azimuth=rows)).axes[0]
+    assert list(first.images[0].get_extent()) == [-0.5, 3.5, 80, 0]
+    assert first.get_ylabel() == "azimuth (m; cells of 20)"
+
+
 def test_maps_and_transects_prefer_the_total_uncertainty(result):
     total = result.assign(height_uncertainty=xr.full_like(result["height"], 4))
     for shown, name in ((result, "height_std"), (total, "height_uncertainty")):
