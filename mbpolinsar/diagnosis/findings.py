@@ -10,6 +10,7 @@ from mbpolinsar.diagnosis.losses import NoisyChannel, WeakTrack
 from mbpolinsar.diagnosis.ramps import Ramp
 from mbpolinsar.diagnosis.sign import SignVotes
 from mbpolinsar.numerics.compiling import refused_options
+from mbpolinsar.signal.covariance import Size, size_text
 from mbpolinsar.signal.registration import Registration
 
 NO_DATA = "no sampled window has data in every track. Check the footprints and the mask."
@@ -104,6 +105,17 @@ def channel_warnings(
             f"keeps {share:.0%} of the best channel's coherence. Unless the canopy changed between "
             "the passes, it says little about the forest."
         )
+
+
+def window_warnings(window: Size, image: Size, looks: float, needed: int) -> Iterator[str]:
+    """For a window, of so many looks, that `fit` refuses."""
+    cause = None
+    if window[0] > image[0] or window[1] > image[1]:
+        cause = "is larger than the image"
+    elif looks < needed:
+        cause = f"holds {looks:.1f} independent looks, but these channels need {needed}"
+    if cause:
+        yield f"a {size_text(window)} window {cause}, so `fit` refuses it. Give another --window."
 
 
 def compiler_warnings() -> tuple[str, ...]:

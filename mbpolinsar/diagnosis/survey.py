@@ -19,7 +19,9 @@ from mbpolinsar.diagnosis.patches import Patch, coherences, read_patches, window
 from mbpolinsar.diagnosis.ramps import Ramp, leftover_ramp
 from mbpolinsar.diagnosis.sign import SignVotes, kz_sign_votes
 from mbpolinsar.invert.bounds import search_period
+from mbpolinsar.invert.method import fewest_looks
 from mbpolinsar.io.native import open_stack
+from mbpolinsar.recipe.settings import stack_defaults
 from mbpolinsar.recipe.stack import LARGEST_WINDOW, Recipe
 from mbpolinsar.signal.covariance import Size
 from mbpolinsar.signal.geometry import ambiguity_height
@@ -72,7 +74,7 @@ def diagnose(
 ) -> Diagnosis:
     """Survey a stack's baselines, coherence and looks, and look for common faults.
 
-    Coherences are those of `window`, by default the suggested one. Only a sample is read.
+    Coherences are those of `window`, by default that of `fit`. Only a sample is read.
     """
     stack = open_stack(stack) if isinstance(stack, str | PathLike) else normalise_stack(stack)
     shape = stack.sizes["azimuth"], stack.sizes["range"]
@@ -81,9 +83,10 @@ def diagnose(
     suggested = _suggested_window(
         looks_of, max(_LEAST_LOOKS, _LOOKS_PER_IMAGE * tracks * len(pol)), shape
     )
-    asked = suggested if window is None else Recipe.of({"window": window}).window
+    asked = Recipe.of(stack_defaults(stack) if window is None else {"window": window}).window
     window = min(asked[0], shape[0]), min(asked[1], shape[1])
     checked = _checked(stack, window)
+    refusals = findings.window_warnings(asked, shape, looks_of(window), fewest_looks(len(pol)))
     kz = _known(sample(stack.variables["kz"], 32, 64).reshape(tracks, -1))
     incidence = np.degrees(_known(sample(stack.variables["incidence"], 32, 64).reshape(1, -1)))
     typical = np.median(kz, axis=1)
@@ -104,7 +107,7 @@ def diagnose(
         suggested_looks=looks_of(suggested),
         sign_votes=checked.votes,
         ramp=checked.ramp,
-        warnings=checked.warnings + findings.compiler_warnings(),
+        warnings=(*checked.warnings, *findings.compiler_warnings(), *refusals),
     )
 
 
@@ -147,7 +150,9 @@ def _checked(stack: xr.Dataset, window: Size, forest: bool = True) -> _Checked:
     ]
     sizes.append(window if looks_of(window) >= least else sizes[0])
     windows = {size: windows_of(patches, size, looks_of(size)) for size in set(sizes)}
-    small, large, asked = (windows[size].with_signal() for size in sizes)
+    # Over few looks, noise would pass for coherence.
+    ample = max(sizes[1:], key=looks_of)
+    small, large, widest = (windows[size].with_signal() for size in (*sizes[:2], ample))
 
     votes = kz_sign_votes(small, large, pol) if forest else None
     ramps = (
@@ -156,7 +161,7 @@ def _checked(stack: xr.Dataset, window: Size, forest: bool = True) -> _Checked:
     )
     ramp = next(filter(None, ramps), None)
     coherence, with_signal = (
-        np.median(abs(coherences(some.channels())), axis=0) for some in (windows[sizes[2]], asked)
+        np.median(abs(coherences(some.channels())), axis=0) for some in (windows[sizes[2]], widest)
     )
     linked = (with_signal > findings.LOW_COHERENCE).any(axis=0) & ~np.eye(tracks, dtype=bool)
     lone = np.flatnonzero(~linked.any(axis=0)).tolist()

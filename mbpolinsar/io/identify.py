@@ -155,7 +155,9 @@ def explained(error: InputError, path: Path, *readers: str) -> InputError:
     kind = identify(path, *readers)
     if kind is None or kind.reader in readers:
         return error
-    return InputError(f"{path} is {kind.description}. {kind.remedy}")
+    return InputError(
+        f"{path} {'holds' if path.is_dir() else 'is'} {kind.description}. {kind.remedy}"
+    )
 
 
 def reads(*readers: str) -> Callable[[Callable[P, T]], Callable[P, T]]:

@@ -12,7 +12,7 @@ from mbpolinsar.errors import InputError, unknown_name
 from mbpolinsar.io.recipe import read_recipe
 from mbpolinsar.pipeline.grid import Grid
 from mbpolinsar.recipe import Recipe
-from mbpolinsar.recipe.settings import given_settings, merged
+from mbpolinsar.recipe.settings import given_settings, merged, stack_defaults
 from mbpolinsar.signal.covariance import size_text
 from mbpolinsar.stack.lazy import IMAGE, Window, lazy_variable
 from mbpolinsar.stack.values import decoded
@@ -55,8 +55,7 @@ def resolve(stack: xr.Dataset, settings: dict[str, Any]) -> tuple[xr.Dataset, Re
         else named(f"given_{name}", entry)
         for name, entry in settings["parameters"].items()
     }
-    defaults = {} if "slc" in stack else {"window": 1}
-    recipe = Recipe.of(defaults | settings | {"parameters": parameters})
+    recipe = Recipe.of(stack_defaults(stack) | settings | {"parameters": parameters})
     grid = Grid((stack.sizes["azimuth"], stack.sizes["range"]), recipe.window, recipe.stride)
     for key, size in (("window", grid.window), ("stride", grid.stride)):
         if size[0] > grid.image[0] or size[1] > grid.image[1]:

@@ -1,7 +1,7 @@
 """Merging and checking the settings of a fit, for stacks and sweeps alike."""
 
 import warnings
-from collections.abc import Mapping
+from collections.abc import Container, Mapping
 from typing import Any, TypeVar
 
 import numpy as np
@@ -74,3 +74,8 @@ def checked(schema: type[Schema], settings: Mapping[str, Any], source: str, valu
 def warn_ignored(name: str, reason: str) -> None:
     """Tell the user that a setting was accepted but changes nothing."""
     warnings.warn(f"The setting `{name}` is ignored: {reason}.", DataWarning, stacklevel=3)
+
+
+def stack_defaults(stack: Container[Any]) -> dict[str, Any]:
+    """The defaults that depend on a stack's variables: covariances are averaged already."""
+    return {} if "slc" in stack else {"window": 1}

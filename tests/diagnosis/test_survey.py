@@ -7,7 +7,11 @@ from scipy.signal import resample
 
 from mbpolinsar.diagnosis import diagnose
 from mbpolinsar.diagnosis.survey import stack_warnings
+from mbpolinsar.errors import DataWarning
 from mbpolinsar.io import open_stack, read_kapok, read_polsarpro, write_dataset
+from mbpolinsar.pipeline import multilook
+from mbpolinsar.pipeline.calibration import checked
+from mbpolinsar.pipeline.scene import open_scene
 from mbpolinsar.stack import flip_kz, stack_from_arrays
 from tests.io import products
 from tests.io.forest import INCIDENCE, KZ, SLC, fitted, simulate
@@ -84,12 +88,23 @@ def test_covariances_are_diagnosed_like_their_images(tmp_path):
     assert diagnose(flip_kz(stack)).sign_votes.verdict == "flipped"
 
 
+def test_the_window_and_the_warnings_are_those_of_a_fit():
+    images = forest(np.stack([*SLC[:2], simulate(seed=1)[2]]))
+    for stack in (images, multilook(images, 3, 3)):
+        found = diagnose(stack)
+        with pytest.warns(DataWarning, match="any baseline of track 2"):
+            scene, warned = checked(open_scene(stack))
+        assert (found.window, found.warnings) == (scene.recipe.window, warned)
+    assert "channels need 6, so `fit` refuses it" in diagnose(images, "2x2").warnings[-1]
+
+
 @pytest.mark.parametrize(
     ("stack", "cause"),
     [
         (forest(np.stack([*SLC[:2], simulate(seed=1)[2]])), "any baseline of track 2."),
         (forest(kz=10 * KZ), "are ambiguous"),
         (forest(kz=KZ / 10), "too short"),
+        (forest(SLC[..., :12, :]), "15x15 window is larger than the image"),
         (forest(mask=False), "no sampled window has data"),
     ],
 )
