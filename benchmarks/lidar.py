@@ -1,147 +1,146 @@
-"""What 80 lidar shots from a third of the image do for `auto`, and by which means.
+"""What 80 lidar shots from a third of the image do for `auto`.
 
 Run `python -m benchmarks.lidar [--quick] [FOLDER ...]`. A folder holds stack.nc and truth.nc, as
 `benchmarks.forests` writes them; by default its conifers are simulated, and the lidar scenes are
-added where present. Shots have 2 m of noise, and each of the six thirds gets 20 draws. Errors (m)
-are over the forest of the whole image.
+added where present. Shots have 2 m of noise, and each of the six thirds gets 10 draws. Errors (m)
+are over the forest of the whole image. A scene is fitted once on a grid of the centres that shots
+may move, and the draws interpolate between those fits.
 """
 
 import json
 import sys
 from collections.abc import Iterator
 from dataclasses import replace
+from itertools import product
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 import xarray as xr
-from scipy.interpolate import make_interp_spline
+from scipy.interpolate import RegularGridInterpolator
 
 import mbpolinsar
 from benchmarks import forests
 from benchmarks.real_forests import SHARED
-from mbpolinsar.invert.auto.method import AUTO
-from mbpolinsar.invert.method import Estimate, Method, Tile, Variable
+from mbpolinsar.invert import constants
+from mbpolinsar.invert.method import Estimate, Tile, Variable
 from mbpolinsar.invert.registry import method_for
 from mbpolinsar.invert.scene.lidar import (
-    LidarCalibration,
+    Refit,
     calibrate_heights,
     calibrated_variables,
     edge_reach,
     heights_within_stands,
 )
-from mbpolinsar.invert.scene.model import Spread
+from mbpolinsar.invert.scene.model import SceneModel
 from mbpolinsar.io import open_stack
 from mbpolinsar.recipe import Recipe
 
 LIDAR_SCENES = SHARED / "lidar-scenes"
-SHOTS, NOISE, DRAWS = 80, 2.0, 20
-# The centres at which each shape's prior is tried, with this narrow a scale.
-SHAPES = {"extinction": (0.0, 0.05, 0.15, 0.3, 0.6), "crown_fraction": (0.3, 0.5, 0.7, 0.85, 1.0)}
-SCALE = 0.005
+SHOTS, NOISE, DRAWS = 80, 2.0, 10
+STEPS = (-2, -1, 0, 1)  # from each centre, in scales of its prior
 MISPLACEMENT = 1.25  # cells; about 10 m
+MAPS = "height", "height_uncertainty"
 
 Draws = Iterator[tuple[tuple[np.ndarray, ...], np.ndarray]]
 
 
-def with_variants(method: Method) -> Method:
-    """`method`, also giving the uncertainty that lidar starts from and the height at each shape."""
-
-    def run(tile: Tile, recipe: Recipe) -> Estimate:
-        def varied(**changes: Any) -> dict[str, Variable]:
-            facts = tile.facts and replace(tile.facts, **changes)
-            return method.run(replace(tile, facts=facts), recipe).variables
-
-        variables = varied(has_lidar=True)
-        for name, centres in SHAPES.items() if method is AUTO else ():
-            for centre in centres:
-                spreads = {**getattr(tile.facts, "spreads", {}), name: Spread(centre, SCALE)}
-                variables[f"{name} {centre}"] = varied(spreads=spreads)["height"]
-        return Estimate(variables, {})
-
-    return replace(method, run=run)
-
-
-def draws(truth: xr.Dataset, parts: int = 3) -> Draws:
-    """The cells and heights of shots in the forest of one of so many `parts` of the image."""
+def draws(height: np.ndarray, forest: np.ndarray) -> Draws:
+    """The cells and heights of shots in the forest of each third of the image."""
     for axis, third in np.ndindex(2, 3):
-        thirds = np.indices(truth.forest.shape)[axis] * parts // truth.forest.shape[axis]
-        cells = np.argwhere(truth.forest.values & (thirds == third % parts))
+        cells = np.argwhere(
+            forest & (np.indices(forest.shape)[axis] * 3 // forest.shape[axis] == third)
+        )
         for seed in range(DRAWS if len(cells) >= SHOTS / 4 else 0):
             rng = np.random.default_rng([1, axis, third, seed])
             at = tuple(rng.choice(cells, SHOTS, replace=len(cells) < SHOTS).T)
-            yield at, truth.height.values[at] + rng.normal(0, NOISE, SHOTS)
+            yield at, height[at] + rng.normal(0, NOISE, SHOTS)
 
 
-def spoiled(truth: xr.Dataset) -> Draws:
+def spoiled(height: np.ndarray, forest: np.ndarray) -> Draws:
     """The `draws` with every shot misplaced, and a tenth of them anywhere from 0 to 80 m."""
-    rng, last = np.random.default_rng(2), np.subtract(truth.forest.shape, 1)[:, None]
-    for at, lidar in draws(truth):
+    rng, last = np.random.default_rng(2), np.subtract(forest.shape, 1)[:, None]
+    for at, lidar in draws(height, forest):
         lidar[: SHOTS // 10] = rng.uniform(0, 80, SHOTS // 10)
         angle = rng.uniform(0, 2 * np.pi, SHOTS)
         moved = np.array(at) + MISPLACEMENT * np.array([np.cos(angle), np.sin(angle)])
         yield tuple(np.clip(np.rint(moved), 0, last).astype(int)), lidar
 
 
+def fitted_grid(stack: xr.Dataset, recipe: Recipe) -> tuple[xr.Dataset, SceneModel, Any]:
+    """The fit, its scene model, and its `MAPS` as a function of the centres."""
+    method, seen, axes = method_for(recipe, stack.sizes["track"]), [], {}
+
+    def run(tile: Tile, recipe: Recipe) -> Estimate:
+        variables = method.run(tile, recipe).variables
+        seen.append(tile.facts)
+        for name, (scale, *bounds) in constants.LIDAR_CENTRES.items() if tile.facts else ():
+            axes[name] = np.clip(
+                tile.facts.spreads[name].centre + np.multiply(STEPS, scale), *bounds
+            )
+        for index in product(range(len(STEPS)), repeat=2):
+            facts = tile.facts
+            if facts is not None:
+                pairs = zip(axes, index, strict=True)
+                moved = {n: facts.spreads[n]._replace(centre=axes[n][i]) for n, i in pairs}
+                facts = replace(facts, spreads={**facts.spreads, **moved}, has_lidar=True)
+            found = method.run(replace(tile, facts=facts), recipe).variables if facts else variables
+            variables |= {f"{name} {index}": found[name] for name in MAPS}
+        return Estimate(variables, {})
+
+    fit = mbpolinsar.fit(stack, recipe, method=replace(method, run=run), workers=1).fillna(0)
+    (first, rows), (second, columns) = (np.unique(a, return_index=True) for a in axes.values())
+    maps = [[[fit[f"{n} {i, j}"] for n in MAPS] for j in columns.tolist()] for i in rows.tolist()]
+    curve = RegularGridInterpolator((first, second), np.array(maps), "linear", False, None)
+    return fit, seen[-1], curve
+
+
 def compared(stack: xr.Dataset, truth: xr.Dataset) -> dict[str, Any]:
     recipe = Recipe.of({key: truth.attrs[key] for key in ("window", "stride")})
-    method = with_variants(method_for(recipe, stack.sizes["track"]))
-    fit = mbpolinsar.fit(stack, recipe, method=method, workers=1).fillna(0)
-    own = {name: Variable(fit[name].values, "m", "") for name in ("height", "height_uncertainty")}
+    return figures(recipe, truth, *fitted_grid(stack, recipe))
+
+
+def figures(
+    recipe: Recipe, truth: xr.Dataset, fit: xr.Dataset, scene: SceneModel, curve: Any
+) -> dict[str, Any]:
+    """Against the truth, and against multiples of it that leave the radar 0 or 15% off."""
     radar, forest = fit.height.values, truth.forest.values
     within = heights_within_stands(radar, fit.status.values, edge_reach(recipe))
     per_window = np.divide(recipe.window, recipe.stride)
-    # The whole curve of each cell's height against the shape, of which a derivative is the tangent.
-    curves = {
-        name: make_interp_spline(centres, [fit[f"{name} {c}"].values for c in centres], k=1)(
-            np.linspace(centres[0], centres[-1], 121)
-        )
-        for name, centres in SHAPES.items()
-        if f"{name} {centres[0]}" in fit
-    }
 
-    def calibration_of(at: tuple[np.ndarray, ...], lidar: np.ndarray) -> LidarCalibration | None:
+    def maps(scene: SceneModel) -> np.ndarray:
+        return curve([scene.spreads[name].centre for name in constants.LIDAR_CENTRES])[0]
+
+    def errors(height: np.ndarray, known: np.ndarray) -> list[float]:
+        miss = (height - known)[forest]
+        return [np.sqrt(np.mean(miss**2)), miss.mean()]
+
+    def corrected(at: tuple[np.ndarray, ...], lidar: np.ndarray, known: np.ndarray) -> list[float]:
         place, extent = (np.transpose(at) + 0.5) / per_window, radar.shape / per_window
-        return calibrate_heights(within[at], lidar, place, extent)[0]
+        refit = Refit(scene, lambda other: maps(other)[0][at], "crown_taper" in fit)
+        calibration, found = calibrate_heights(within[at], lidar, place, extent, refit)
+        own = zip(MAPS, maps(found.facts or scene), strict=True)
+        own = calibrated_variables({n: Variable(v, "m", "") for n, v in own}, calibration)
+        height, uncertainty = (own[name].values for name in MAPS)
+        return [*errors(height, known), np.mean((abs(height - known) <= uncertainty)[forest])]
 
-    def errors(height: np.ndarray) -> tuple[float, float]:
-        miss = (height - truth.height.values)[forest]
-        return np.sqrt(np.mean(miss**2)), miss.mean()
-
-    found: dict[str, list] = {name: [] for name in ("factor", "plain ratio", *curves)}
-    covered = []
-    for at, lidar in draws(truth):
-        calibration = calibration_of(at, lidar)
-        ratio = calibration.ratio if calibration else 1.0
-        height, uncertainty = (calibrated_variables(own, calibration)[name].values for name in own)
-        covered.append(np.mean((np.abs(height - truth.height.values) <= uncertainty)[forest]))
-        found["factor"].append(errors(height))
-        found["plain ratio"].append(errors(ratio * radar))
-        for name, curve in curves.items():
-            best = np.argmin(((curve[:, *at] - lidar) ** 2).sum(1))
-            found[name].append(errors(curve[best]))
-
-    for name, shots in (("factor, spoiled", spoiled(truth)), ("factor, spread", draws(truth, 1))):
-        calibrations = (calibration_of(at, lidar) for at, lidar in shots)
-        found[name] = [
-            errors(radar * (calibration.factor if calibration else 1))
-            for calibration in calibrations
-        ]
-
-    before = errors(radar)
-    figures = {"radar": {"rmse": before[0], "bias": before[1]}}
-    for name, pairs in found.items():
-        rmse, bias = np.transpose(pairs)
-        figures[name] = {
+    true = truth.height.values
+    unbiased = true * radar[forest].mean() / true[forest].mean()
+    cases = {"true": true, "spoiled": true, "unbiased": unbiased}
+    found = {}
+    for name, known in (cases | {"+15%": unbiased / 1.15, "-15%": unbiased / 0.85}).items():
+        shots = (spoiled if name == "spoiled" else draws)(known, forest)
+        rmse, bias, covered = np.transpose([corrected(*draw, known) for draw in shots])
+        before = errors(radar, known)
+        found[name] = {
+            "rmse_before": before[0],
+            "bias_before": before[1],
             "rmse": rmse.mean(),
             "bias": bias.mean(),
-            "worst_rmse_ratio": rmse.max() / before[0],
-            "worst_bias": np.abs(bias).max(),
-            "share_harmed": np.mean(rmse > 1.02 * before[0]),
-            "share_over_1m": np.mean(np.abs(bias) > 1),
+            "size_of_bias": abs(bias).mean(),
+            "coverage": covered.mean(),
         }
-    figures["factor"]["coverage"] = np.mean(covered)
-    return {name: {k: round(float(v), 3) for k, v in by.items()} for name, by in figures.items()}
+    return {name: {k: round(float(v), 3) for k, v in by.items()} for name, by in found.items()}
 
 
 def scenes(folders: list[Path], quick: bool) -> Iterator[tuple[str, xr.Dataset, xr.Dataset]]:

@@ -43,7 +43,7 @@ CROSS_NOISE = 0.3, 0.5
 # Scale (m2) of the ground's height variance in a window: a metre or so of relief and undergrowth.
 ROUGHNESS = 2.0
 # Scale (m) of a slant resolution that neither the attributes nor the spectra give.
-UNKNOWN_RESOLUTION = 3.0
+UNKNOWN_RESOLUTION = 10.0
 # A temporal term's losses, L nepers in all, cost a log(1 + L / b): most terms are absent, but one
 # that is present may have any size.
 TEMPORAL_PENALTY = 1.5, 0.02
@@ -74,9 +74,9 @@ LEAST_OTHER_SPREAD = 0.05
 LEAST_HEIGHT_VARIATION = 0.25
 
 # Crowns that thin out go on above the highest echo that a fit can place: by this share of their
-# height, since densities that fall to zero read 3 to 21% low without it. A taper of much less than
-# these nepers is speckle on a uniform layer.
-TIP, TIP_TAPER = 0.11, 0.3
+# height. Densities that fall to zero read 3 to 21% low without it, but an open, uneven stand
+# tapers too, and needs none. A taper of much less than these nepers is speckle on a uniform layer.
+TIP, TIP_TAPER = 0.07, 0.3
 
 # --- Starting from the neighbours. ---
 
@@ -162,9 +162,13 @@ PAIR_MISFIT = 0.05
 
 # --- Lidar calibration. docs/lidar.md has the figures. ---
 
-# The prior of log(true height / radar height), as (weight, centre, scale) of normal parts: most
-# fits are about right; some miss tapering tips; a few are far off either way, as by decorrelation.
-FACTOR_PRIOR = (0.75, 0.0, 0.015), (0.2, 0.18, 0.07), (0.05, 0.0, 0.5)
+# The centres of the scene's priors that shots may move: how far they may be off, and their bounds.
+LIDAR_CENTRES = {"temporal_coherence": (0.1, 0.3, 1.0), "extinction": (0.1, -0.6, 1.0)}
+# The share by which heights may be off for other reasons than those.
+SCALE_ERROR = 0.07
+# The prior of log(true height / radar height) that then remains, as (weight, centre, scale) of
+# normal parts: many fits are about right, and the others are off either way.
+FACTOR_PRIOR = (0.4, 0.0, 0.03), (0.6, 0.0, 0.2)
 # Slopes, incidence and stands give whole regions their own error: its share of height, and its
 # correlation length as a share of the image's sides.
 REGIONAL_ERROR, REGION = 0.075, 0.25

@@ -15,7 +15,7 @@ from mbpolinsar.invert.scene.range_shift import RangeShift, range_shift
 from mbpolinsar.invert.scene.sampling import most_cells
 from mbpolinsar.models import RangeDecorrelation, TwoLayer
 from mbpolinsar.models.conversion import has_canopy
-from mbpolinsar.pipeline.scene import Scene
+from mbpolinsar.pipeline.scene import Scene, typical_kz
 from mbpolinsar.signal.range_spectrum import RangeSpectrum, measure_range_spectrum
 from mbpolinsar.signal.registration import measure_registration
 from mbpolinsar.stack.lazy import sample
@@ -113,13 +113,11 @@ def _with_resolution(scene: Scene) -> tuple[Scene, tuple[str, ...]]:
 def measured_shift(scene: Scene) -> RangeShift:
     """The range spectral shift, from the stack's attributes and its images."""
     stack, spacing = scene.stack, scene.tiler.spacing
-    kz = sample(stack.variables["kz"], 16, 32).reshape(stack.sizes["track"], -1)
-    kz = kz[:, np.isfinite(kz).all(0) & kz.any(0)]
     incidences = sample(stack.variables["incidence"], 16, 32)
     incidences = incidences[incidences > 0]
     incidence = float(np.median(incidences)) if incidences.size else np.pi / 4
     spectrum = RangeSpectrum()
-    if "slc" in stack and kz.size and np.ptp(typical := np.median(kz, 1)) > 0:
+    if "slc" in stack and np.ptp(typical := typical_kz(stack)) > 0:
         spectrum = measure_range_spectrum(speckle_patches(stack), typical)
     slant_step = None
     if spacing is not None:

@@ -26,13 +26,17 @@ def multilook(
     stride: Size | int | str | None = None,
     *,
     looks: float | None = None,
+    averaging: str = "boxcar",
 ) -> xr.Dataset:
     """A stack of covariances, with the cells and windows that `fit` would use.
 
     `stride` defaults to `window`. `looks` are the independent looks of a full window, estimated
-    from the speckle if not given. The result is Dask-backed if the stack is, else in memory.
+    from the speckle if not given. With `averaging="edge-aware"`, a window holds only the samples
+    that are like its centre. The result is Dask-backed if the stack is, else in memory.
     """
-    scene = open_scene(stack, window=window, stride=stride or window, looks=looks)
+    scene = open_scene(
+        stack, window=window, stride=stride or window, looks=looks, averaging=averaging
+    )
     stack, grid = scene.stack, scene.tiler.grid
     names = carried_names(stack)
     layers = [str(name) for name in stack.data_vars if is_image_map(stack.variables[name])]

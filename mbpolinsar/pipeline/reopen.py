@@ -43,6 +43,7 @@ def scene_of(stack: StackLike, result: xr.Dataset, **settings: Any) -> Scene:
     own: dict[str, Any] = {
         "window": recipe.window,
         "stride": recipe.stride,
+        "averaging": recipe.averaging,
         "flip_kz": recipe.flip_kz,
     }
     if Recipe.of(own | given).window == recipe.window:

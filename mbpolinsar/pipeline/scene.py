@@ -18,7 +18,9 @@ from mbpolinsar.pipeline.settings import RecipeLike, is_image_map, merged_settin
 from mbpolinsar.pipeline.spacing import range_spacing
 from mbpolinsar.pipeline.tile_reader import Piece, TileReader
 from mbpolinsar.recipe import Recipe
+from mbpolinsar.recipe.settings import warn_ignored
 from mbpolinsar.signal.covariance import Size
+from mbpolinsar.signal.edge_aware import Likeness
 from mbpolinsar.signal.looks import effective_looks, speckle_correlation
 from mbpolinsar.stack import flip_kz, normalise_stack
 from mbpolinsar.stack.lazy import sample
@@ -135,7 +137,19 @@ def open_scene(stack: StackLike, recipe: RecipeLike = None, **settings: Any) -> 
         has_dem="dem" in stack.variables and is_image_map(stack.variables["dem"]),
         slope_given=_kz_includes_slope(stack) or _has_own_slope(stack, tiler.spacing is not None),
     )
+    if recipe.averaging == "edge-aware" and "slc" not in stack:
+        warn_ignored("averaging", "the stack holds covariances, which are averaged already")
+        recipe = recipe.model_copy(update={"averaging": "boxcar"})
+    elif recipe.averaging == "edge-aware":
+        tiler = replace(tiler, likeness=Likeness.of(typical_kz(stack), looks / weight))
     return Scene(stack, recipe, looks, tiler, method)
+
+
+def typical_kz(stack: xr.Dataset) -> Float[np.ndarray, " track"]:
+    """Each track's median kz (rad/m) in a sample of the stack; zeros if that has none."""
+    kz = sample(stack.variables["kz"], 16, 32).reshape(stack.sizes["track"], -1)
+    kz = kz[:, np.isfinite(kz).all(0) & kz.any(0)]
+    return np.median(kz, 1) if kz.size else np.zeros(len(kz))
 
 
 def _has_own_slope(stack: xr.Dataset, spaced: bool) -> bool:

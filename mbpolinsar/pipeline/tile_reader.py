@@ -17,6 +17,7 @@ from mbpolinsar.pipeline.grid import Box, Grid, at_centre, middle
 from mbpolinsar.pipeline.spacing import RangeSpacing, plausible_heights, window_rise
 from mbpolinsar.signal import covariance
 from mbpolinsar.signal.covariance import Size
+from mbpolinsar.signal.edge_aware import Likeness, alike_covariance
 from mbpolinsar.stack.lazy import IMAGE
 
 # The stack's variables, cut to `TileReader.footprint`.
@@ -35,6 +36,7 @@ class TileReader:
     independent looks. With a `spacing`, pieces hold its `range_step`.
     `margin`, `halo` and `lattice` are those that the `Method` asks for; with a lattice wider than
     one cell, only its nodes are read from the halo. `times` and `scene_model` go into each `Tile`.
+    With a `likeness`, a window of SLCs averages only the samples that are like its centre.
     """
 
     grid: Grid
@@ -52,6 +54,7 @@ class TileReader:
     scene_model: Any = None
     halo: Size = (0, 0)
     lattice: Size = (1, 1)
+    likeness: Likeness | None = None
 
     @property
     def surfaces(self) -> tuple[str, ...]:
@@ -187,6 +190,7 @@ class TileReader:
         reach, samples = self.reach(band), self.grid.samples(band)
         mask = self._spread(piece.get("mask", xr.Variable((), True)), cells, reach, False)
         kernel: Callable[..., covariance.Averaged]
+        static: dict[str, Any] = {"window": self.grid.window, "stride": self.grid.pitch}
         crop, slc = (..., *samples.within(reach)), None
         if "slc" in piece:
             vectors, weight = compiled(covariance.scattering_vectors, ("pauli",))(
@@ -196,6 +200,8 @@ class TileReader:
                 whole, weight = jax.device_get((vectors, weight))
                 slc, vectors, weight = whole.re + 1j * whole.im, whole[crop], weight[crop]
             values, kernel = vectors, covariance.sample_covariance
+            if self.likeness is not None:
+                kernel, static["likeness"] = alike_covariance, self.likeness
         else:
             matrices = self._spread(piece["covariance"], cells, samples, 0)
             values, weight = compiled(covariance.weighted_matrices, ("tracks", "pauli"))(
@@ -207,10 +213,7 @@ class TileReader:
             kernel = covariance.average_covariance
         valid = np.asarray(weight) > 0
         wanted = self.grid.inside(band) & self.grid.cores(valid).any((-2, -1))
-        averaged = compiled(kernel, ("window", "stride"))(
-            values, weight, wanted, window=self.grid.window, stride=self.grid.pitch
-        )
-        return averaged, valid, slc
+        return compiled(kernel, tuple(static))(values, weight, wanted, **static), valid, slc
 
     def _spread(self, variable: xr.Variable, cells: Box, target: Box, fill: Any) -> np.ndarray:
         """A variable of a piece on the samples of `target`, with the image's axes last."""

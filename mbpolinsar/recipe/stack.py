@@ -67,6 +67,7 @@ class Recipe(BaseModel):
     method: Name = "auto"
     window: WindowSize = (15, 15)
     stride: Size = (1, 1)
+    averaging: Annotated[Literal["boxcar", "edge-aware"], BeforeValidator(_lower)] = "boxcar"
     tile: Size | None = None
     looks: Positive | None = None
     flip_kz: bool = False

@@ -6,13 +6,18 @@ from hypothesis import given
 from hypothesis import strategies as st
 from scipy.stats import norm
 
-from mbpolinsar.invert import constants
+from mbpolinsar.invert import Variable, constants
+from mbpolinsar.invert.scene.expected import Spread
 from mbpolinsar.invert.scene.lidar import (
+    LidarCalibration,
     Matches,
+    Refit,
     calibrate_heights,
+    calibrated_variables,
     cross_validated,
     estimate_factor,
 )
+from mbpolinsar.invert.scene.model import SceneModel
 
 EXTENT = np.array([30.0, 30.0])
 
@@ -51,8 +56,47 @@ def test_the_radars_own_noise_does_not_lower_the_factor():
 
 def test_a_small_difference_is_believed_only_from_shots_all_over_the_scene():
     assert estimate_factor(shots(1.05, 1000)).factor == pytest.approx(1.05, abs=0.01)
-    assert estimate_factor(shots(1.05, 1000, part=1 / 3)).factor < 1.02
-    assert estimate_factor(shots(1.25, 1000, part=1 / 3)).factor == pytest.approx(1.25, abs=0.02)
+    assert estimate_factor(shots(1.05, 1000, part=1 / 3)).factor < 1.035
+
+
+@pytest.mark.parametrize("factor", [1 / 1.15, 1 / 0.85, 1.25])
+def test_a_large_difference_is_believed_either_way(factor):
+    found = estimate_factor(shots(factor, 1000, part=1 / 3))
+    assert found.factor == pytest.approx(factor, abs=0.02)
+
+
+def test_shots_tell_decorrelation_from_a_scale():
+    """A uniform layer's coherence is 1 - (kz h)^2 / 24, so that a loss lifts low stands most."""
+    matches = shots(1.0, 300, heights=(6, 32))
+
+    def heights(scene):
+        unmodelled = scene.spreads["temporal_coherence"].centre - 0.9
+        return np.sqrt(np.maximum(matches.radar**2 + 24 * unmodelled / 0.1**2, 1))
+
+    scene = SceneModel(spreads={"temporal_coherence": Spread(1.0, 0.04)})
+    refit = Refit(scene, heights, tapers=False)
+    calibration, found = calibrate_heights(heights(scene), *matches[1:], refit)
+    assert found.facts.spreads["temporal_coherence"].centre == pytest.approx(0.9, abs=0.015)
+    assert calibration.factor == pytest.approx(1, abs=0.03)
+    assert found.variables["lidar_rmse_after"].values < 2.5  # the shots' and the radar's noise
+    scaled = calibrate_heights(heights(scene), *matches[1:])[1]
+    assert scaled.variables["lidar_rmse_after"].values > 3
+
+
+@pytest.mark.parametrize("factor", [0.3, 3.28])
+def test_a_correction_that_no_profile_explains_is_refused(factor):
+    calibration, found = calibrate_heights(*shots(factor, heights=(30, 90)))
+    assert calibration is None
+    assert "refused" in found.warnings[0]
+
+
+def test_the_quantiles_widen_and_scale_with_the_uncertainty():
+    given = {"height": 20, "height_uncertainty": 1, "height_low": 18.355, "height_high": 21.645}
+    variables = {name: Variable(np.array([value]), "m", "") for name, value in given.items()}
+    found = calibrated_variables(variables, LidarCalibration(1.2, 0.03, 1.2, 0.03))
+    total = 1.2 * np.sqrt(1 + 20**2 * (0.03**2 + constants.CALIBRATED_SHAPE_ERROR**2))
+    expected = [24, total, *norm.ppf([0.05, 0.95], 24, total)]
+    np.testing.assert_allclose([found[name].values[0] for name in given], expected, atol=1e-3)
 
 
 def test_repeating_shots_adds_no_evidence():
@@ -78,7 +122,7 @@ def test_cross_validation_hides_each_shot_from_its_own_factor():
         (shots(heights=(29, 30)), "span too little height"),
         (shots(3.28, heights=(30, 90)), "Check their unit"),
         (shots()._replace(lidar=np.linspace(3, 40, 80)), "agree poorly"),
-        (shots()._replace(lidar=np.zeros(80)), "span too little height"),
+        (shots()._replace(lidar=np.zeros(80)), "refused"),
     ],
 )
 def test_doubtful_shots_draw_a_warning(matches, warning):

@@ -9,7 +9,7 @@ from scipy.ndimage import fourier_shift
 import mbpolinsar
 from benchmarks import ablation, forests
 from mbpolinsar.errors import DataWarning
-from mbpolinsar.invert import Status, bank
+from mbpolinsar.invert import Status, bank, constants
 from tests.invert import reference
 from tests.invert.reference import FOUR, INCIDENCE
 
@@ -63,6 +63,28 @@ def test_quantiles_hold_the_truth_and_a_minority_keeps_its_own_height(kz):
     assert float(width.median()) == pytest.approx(2 * 1.645, abs=0.05)
 
 
+def test_circular_channels_are_the_images_that_they_name(monkeypatch):
+    """LL and LR as HH and VV of a dual-pol stack give the same heights."""
+    slc = stand(PAIR) + 0.02 * speckle(2, 3, 80, 80, seed=8)
+    monkeypatch.setattr(constants, "UNSEEN_DISPERSION", (0.0, 0.0))  # it counts the channels
+    hh, hv, vv = slc.swapaxes(0, 1)
+    circular = np.stack([hh + 2j * hv - vv, hh + vv], 1) / 2
+    settings = {"window": 10, "stride": 10, "parameters": {"noise": 0.0}, "extinction": 0.2}
+    named, formed = (
+        mbpolinsar.fit(
+            mbpolinsar.stack_from_arrays(images, PAIR, INCIDENCE, pol),
+            volume_channel=volume,
+            ground_channel=ground,
+            **settings,
+        )
+        for images, pol, volume, ground in [
+            (slc, ["HH", "HV", "VV"], "LL", "LR"),
+            (circular, ["HH", "VV"], "HH", "VV"),
+        ]
+    )
+    assert float(abs(named.height - formed.height).median()) < 0.05
+
+
 def test_the_refined_starts_of_many_tracks_reach_the_same_heights(monkeypatch):
     slc = stand(FOUR, height=np.linspace(8, 36, 8))
     usual = fit(slc, FOUR).height
@@ -111,12 +133,27 @@ def test_a_clearing_is_not_taken_for_crowns_over_the_forest_s_terrain():
     assert ablation.figures(stack.isel(track=[0, 2, 4]).sel(pol=["HH"]), truth)[-1] < 0.05
 
 
-def test_crowns_that_thin_out_are_reported_with_their_taper():
-    z = 24 * (1 - 0.7 * (np.arange(400) + 0.5) / 400)
-    density = np.exp(-1.2 * (z - z.min()) / np.ptp(z))
-    volume = np.exp(1j * (FOUR - FOUR[:, None])[..., None] * z) @ density / density.sum()
+def fitted_crowns(density):
+    """Crowns of this density, from 0 at their base to 1 at a top of 24 m."""
+    share = (np.arange(400) + 0.5) / 400
+    z, power = 24 * (0.3 + 0.7 * share), density(share)
+    volume = np.exp(1j * (FOUR - FOUR[:, None])[..., None] * z) @ power / power.sum()
     matrix = np.kron(np.ones((4, 4)), reference.T_GROUND) + np.kron(volume, reference.T_VOLUME)
-    result = fit(reference.block_slc(np.tile(matrix, (10, 10, 1, 1))), FOUR)
-    assert float(result.height.median()) == pytest.approx(24, abs=0.7)
+    return fit(reference.block_slc(np.tile(matrix, (10, 10, 1, 1))), FOUR)
+
+
+@pytest.mark.parametrize(
+    "density",
+    [np.ones_like, lambda u: 1 - u, lambda u: 1 - u**2, lambda u: u * (1 - u)],
+    ids=["sharp", "linear", "parabolic", "round"],
+)
+def test_sharp_and_tapering_tops_both_come_out_right(density):
+    assert float(fitted_crowns(density).height.median()) == pytest.approx(24, abs=0.8)
+
+
+def test_crowns_that_thin_out_are_reported_with_their_taper():
+    result = fitted_crowns(lambda share: np.exp(-1.2 * share))
+    echoing = result.height * (1 - result.crown_tip)
+    assert float(echoing.median()) == pytest.approx(24, abs=0.7)
     assert float(result.crown_taper.median()) == pytest.approx(1.2, abs=0.4)
     assert result.extinction.min() >= 0

@@ -45,7 +45,7 @@ def channel_coherences(
     notice it; a likelihood does.
     """
     covariance, weights, identity = per_cell
-    tracks = len(covariance) // len(identity)
+    tracks = len(covariance) // weights.shape[0]
     own, (first, second) = np.arange(tracks), track_pairs(tracks)
     block = blocks(covariance, tracks, np.r_[own, first], np.r_[own, second])
     projected = ((block @ weights[:, :, None]) * weights[:, :, None].conj()).sum(0)

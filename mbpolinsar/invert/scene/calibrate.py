@@ -13,6 +13,7 @@ from mbpolinsar.invert.method import Findings, Sampler, Tile
 from mbpolinsar.invert.pair.baseline import pair_tile
 from mbpolinsar.invert.scene import sampling
 from mbpolinsar.invert.scene.calibration import FEWEST_CELLS, Calibrated, Calibration
+from mbpolinsar.invert.scene.expected import expected_spreads
 from mbpolinsar.invert.scene.model import SceneModel
 from mbpolinsar.invert.scene.phases import PhaseErrors, Position, plane_terms, without_phases
 from mbpolinsar.invert.scene.report import findings
@@ -68,6 +69,7 @@ def calibrate(sampler: Sampler, recipe: Recipe) -> Findings:
         if single:  # one baseline cannot tell its own decorrelation
             kept = found.scene.spreads.keys() & {"height", "ground_height", "extinction"}
             spreads = {name: found.scene.spreads[name] for name in sorted(kept)}
+            spreads = spreads and expected_spreads(own.task) | spreads
             found = found._replace(scene=replace(found.scene, spreads=spreads))
     return findings(found, own.task, errors or sampler.phase_errors, far)
 
