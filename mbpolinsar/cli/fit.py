@@ -33,6 +33,10 @@ def command(
         str | None, option(_CELLS, "AxR", "Averaging window: 15x15, or 1x1 for covariances.")
     ] = None,
     stride: Annotated[str | None, option(_CELLS, "AxR", "Output step: 1x1 by default.")] = None,
+    averaging: Annotated[
+        str | None,
+        option(_CELLS, "boxcar|edge-aware", "Average all of a window, or what is alike."),
+    ] = None,
     looks: Annotated[
         float | None, option(_CELLS, "N", "Independent looks of a window; else estimated.")
     ] = None,
@@ -99,6 +103,7 @@ def command(
         "method": method,
         "window": window,
         "stride": stride,
+        "averaging": averaging,
         "tile": tile,
         "looks": looks,
         "flip_kz": flip_kz,

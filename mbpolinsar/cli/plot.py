@@ -20,6 +20,7 @@ _FORMATS = (".png", ".pdf", ".svg", ".jpg", ".jpeg")
 class Kind(StrEnum):
     OVERVIEW = "overview"
     ENTROPY = "entropy"
+    BACKSCATTER = "backscatter"
     HISTOGRAM = "histogram"
     TRANSECT = "transect"
     COHERENCE = "coherence"
@@ -65,7 +66,7 @@ def command(
             metavar="KIND",
             case_sensitive=False,
             show_default="overview; histogram of several results; section of a stack and its fit",
-            help="Of results: overview, entropy, histogram, transect. "
+            help="Of results: overview, entropy, backscatter, histogram, transect. "
             "Of a stack: overview, coherence, region. "
             "Of a stack, a stack and its result, or a tomogram: section, profile.",
         ),
@@ -209,6 +210,8 @@ def _figure(kind: Kind, datasets: dict[str, "xr.Dataset"], options: dict[str, An
         return plot.plot_coherence_region(dataset, **options)
     if kind == Kind.ENTROPY:
         return plot.plot_entropy_alpha(dataset, title=name)
+    if kind == Kind.BACKSCATTER:
+        return plot.plot_backscatter(dataset, title=name)
     if dataset.attrs.get("method") == "sweep":
         return plot.plot_sweep(dataset)
     return (plot.plot_stack if is_stack else plot.plot_result)(dataset, title=name)

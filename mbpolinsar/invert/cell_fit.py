@@ -1,6 +1,6 @@
 """The outcome of a fit in each cell, and its translation into a result's variables."""
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import numpy as np
@@ -36,6 +36,10 @@ class CellFit(NamedTuple):
             lambda a: a if a is self.status else xp.where(unusable, np.nan, a), self
         )
         return masked
+
+    def layers(self) -> dict[str, Any]:
+        """Every polarimetric matrix, by name, among the `values`."""
+        return {"t_ground": self.t_ground, "t_volume": self.t_volume} | self.values
 
     def clear_canopy(self, names: tuple[str, ...], shape: tuple[int, int]) -> dict[str, np.ndarray]:
         """Maps of these parameters, NaN unless the fit is good and too tall to be bare ground."""

@@ -308,7 +308,8 @@ class Fit(NamedTuple):
     """What a fit returns. `canopy` is the probability that there is one.
 
     The `problem`, and the posterior's matrices, are given only to a caller that asks to `keep`.
-    A fit in a scene has the `mixture` of all its modes.
+    A fit in a scene has the `mixture` of all its modes. An estimator gives its `layers` as a
+    function that returns their `LayerErrors`, which `fit_cells` calls only if it is asked to.
     """
 
     cells: CellFit
@@ -316,6 +317,7 @@ class Fit(NamedTuple):
     canopy: PerCell
     problem: Problem | None
     mixture: Mixture | None = None
+    layers: Any = None
 
     @property
     def has_canopy(self) -> Flag:
@@ -339,6 +341,7 @@ def fit_cells(
     *others: PyTree,
     where: Flag | None = None,
     keep: bool = False,
+    layers: bool = False,
     **static: Hashable,
 ) -> Fit:
     """`fit(given, *others, **static)` for any number of cells, of which only `where` count."""
@@ -348,12 +351,16 @@ def fit_cells(
         size = -(-wanted // -(-max(wanted, 1) // (_POOLED_BATCHES * size))) or 1
     run = partial(map_cells, _fit_batch, (given, others), where=where, size=size, staged=True)
     with np.errstate(all="ignore"):
-        return run(fit=fit, keep=keep, settings=tuple(static.items()))
+        return run(fit=fit, keep=keep, layers=layers, settings=tuple(static.items()))
 
 
-def _fit_batch(per_cell: tuple, fit: Callable[..., Fit], keep: bool, settings: tuple) -> Fit:
+def _fit_batch(
+    per_cell: tuple, fit: Callable[..., Fit], keep: bool, layers: bool, settings: tuple
+) -> Fit:
     found = fit(per_cell[0], *per_cell[1], **dict(settings))
-    found = found._replace(cells=found.cells.without_unusable())
+    found = found._replace(
+        cells=found.cells.without_unusable(), layers=found.layers() if layers else None
+    )
     if keep:
         return found
     return found._replace(posterior=found.posterior.without_matrices(), problem=None)

@@ -24,6 +24,7 @@ from mbpolinsar.invert.estimate import (
     weigh,
 )
 from mbpolinsar.invert.factors import Factors, Unknowns
+from mbpolinsar.invert.layer_errors import LayerErrors, propagated
 from mbpolinsar.invert.misfits.canonical import track_matrix
 from mbpolinsar.invert.misfits.dense import Dense, Predicted, Scalar, Slopes, dense_lanes, scaled
 from mbpolinsar.invert.posterior import fit_posterior
@@ -208,6 +209,10 @@ def _unknowns(
     )
 
 
+def _layer_errors(model: Covariances, x: Unknowns, covariance: Array) -> LayerErrors:
+    return propagated(model.matrices, x, covariance)
+
+
 def _fit(given: Given, guide: Search[TwoLayer] | None, times: Shared, pol: tuple[str, ...]) -> Fit:
     xp, search, scene = namespace(given), given.search, given.scene
     status = given.cells.input_status()
@@ -286,7 +291,8 @@ def _fit(given: Given, guide: Search[TwoLayer] | None, times: Shared, pol: tuple
         t_volume=matrices.get("t_volume"),
         information_criterion=2 * cells.looks * details["deviance"] + penalty,
     )
-    return Fit(fit, posterior, canopy, problem, mixture)
+    layers = partial(each, (model, posterior.x, posterior.covariance), function=_layer_errors)
+    return Fit(fit, posterior, canopy, problem, mixture, layers)
 
 
 def fit_general(

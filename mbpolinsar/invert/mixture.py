@@ -121,6 +121,11 @@ class Mixture(NamedTuple):
         squares = (self.centres[name] - value) ** 2 + self.widths[name] ** 2
         return np.sqrt(np.sum(self.weights * squares, 0, where=self.weights > 0))
 
+    def rivals(self, values: Mapping[str, PerCell]) -> PerCell:
+        """The share of the modes that lie over three of their widths from these `values`."""
+        apart = [abs(own - values[n]) > 3 * self.widths[n] for n, own in self.centres.items()]
+        return np.sum(self.weights, 0, where=np.any(apart, 0) & (self.weights > 0))
+
     def spread(self, name: str, value: PerCell) -> PerCell:
         """Half the range that holds the central 68%, unless far modes make `distance` much more."""
         low, high = (self.quantile(name, float(ndtr(side))) for side in (-1, 1))

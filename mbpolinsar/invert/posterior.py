@@ -4,6 +4,7 @@ A local fit of the likelihood starts from each mode of a `bank`, and one more ta
 surface. Their evidence weighs them, together with what the likelihood leaves out: the backscatter.
 """
 
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -25,7 +26,14 @@ from mbpolinsar.invert.estimate import (
 from mbpolinsar.invert.misfits.canonical import channel_rows
 from mbpolinsar.invert.misfits.wishart import Wishart
 from mbpolinsar.invert.status import Status, first_status
-from mbpolinsar.invert.two_layer import UNCHECKED, Posed, describe, pose_likelihood, with_shares
+from mbpolinsar.invert.two_layer import (
+    UNCHECKED,
+    Posed,
+    describe,
+    layer_errors,
+    pose_likelihood,
+    with_shares,
+)
 from mbpolinsar.numerics.batches import constant, namespace
 from mbpolinsar.numerics.split import select
 from mbpolinsar.solve.levenberg import Point
@@ -76,7 +84,8 @@ def fit_posterior(given: Given) -> Fit:
     fit = describe(posed, posterior, posed.bare(bare, terrain, coherence))
     changed = {Status.POOR_FIT: bare & (coherence < constants.BARE_COHERENCE)}
     fit = fit._replace(status=first_status(changed, fit.status))
-    return Fit(fit, posterior, probability, problem, mixture)
+    layers = partial(layer_errors, posed, posterior, bare, problem.prior)
+    return Fit(fit, posterior, probability, problem, mixture, layers)
 
 
 def _odds_by_backscatter(posed: Posed, scene: Surroundings) -> PerCell:

@@ -30,18 +30,18 @@ def _least_squares(tile: Tile, recipe: Recipe) -> Estimate:
         found = task.on(nodes).fit(nodes.has_data()).cells.clear_canopy(task.names, nodes.shape)
         guess = np.full((len(task.names), len(wanted)), np.nan, tile.cells.kz.dtype)
         guess[:, wanted] = lattice.guess(found, np.flatnonzero(wanted), tile)
-    return task.estimate(task.fit(wanted, guess=guess))
+    return task.estimate(task.fit(wanted, guess=guess, layers=True))
 
 
 def _likelihood(tile: Tile, recipe: Recipe) -> Estimate:
     task = Task.of(tile, recipe, model_with_decorrelation(recipe, tile.cells.tracks))
-    return task.estimate(task.fit(tile.has_data()))
+    return task.estimate(task.fit(tile.has_data(), layers=True))
 
 
 def _general(tile: Tile, recipe: Recipe) -> Estimate:
     model = covariance_model(recipe, tile.cells.tracks)
     task = Task.of(tile, recipe, model, guide=model.guide() if model.has_starts() else None)
-    return task.estimate(task.fit(tile.has_data()))
+    return task.estimate(task.fit(tile.has_data(), layers=True))
 
 
 TWO_LAYER = Method(

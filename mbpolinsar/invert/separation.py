@@ -60,6 +60,7 @@ def layers_of_tracks(per_cell: tuple[Cells, dict[str, Array]]) -> dict[str, Arra
 def every_track(tile: Tile, variables: dict[str, Variable]) -> dict[str, Variable]:
     """For each layer's matrix `t_NAME` among `variables`, a variable `t_NAME_per_track`."""
     layers = {n: v.values for n, v in variables.items() if n[:2] == "t_" and v.values.ndim == 3}
+    layers = {name: values for name, values in layers.items() if not name.endswith("_std")}
     if not layers:
         message = "The setting `per_track` is ignored: this method separates no layers."
         warnings.warn(message, DataWarning, stacklevel=2)

@@ -19,6 +19,7 @@ from mbpolinsar.invert.bounds import (
 )
 from mbpolinsar.invert.estimate import Fit, Flag, Given, Surroundings, fit_cells
 from mbpolinsar.invert.general import fit_general
+from mbpolinsar.invert.layer_errors import layer_variables
 from mbpolinsar.invert.method import Cells, Estimate, Tile
 from mbpolinsar.invert.prior import NORMAL, Prior
 from mbpolinsar.invert.two_layer import assumes_pure_volume, fit_likelihood
@@ -76,7 +77,7 @@ class Task:
         priors: Mapping[str, Prior] | None = None,
         guess: Float[Any, "parameter cell"] | None = None,
         scene: Surroundings | None = None,
-        keep: bool = False,
+        **options: bool,
     ) -> Fit:
         """Fit the tile's cells, or these `cells` in their place; see `Given` and `fit_cells`.
 
@@ -89,7 +90,7 @@ class Task:
             priors["ground_height"] = known & priors.get("ground_height", known._replace(weight=0))
         with np.errstate(all="ignore"):
             given = Given(cells, self.search(cells), priors, guess, scene)
-            return self._run(given, where=where, keep=keep).with_medians(given.search)
+            return self._run(given, where=where, **options).with_medians(given.search)
 
     def search(self, cells: Cells) -> Search:
         return Search.of(self.model, self.constraints, search_period(cells.kz), self.periods)
@@ -107,7 +108,7 @@ class Task:
         return replace(self, tile=tile, constraints=kept)
 
     def estimate(self, fit: Fit) -> Estimate:
-        """The result's variables, and a note of what had to be assumed."""
+        """The variables of a fit that has its `layers`, and a note of what had to be assumed."""
         notes = {}
         if isinstance(self.model, CovarianceModel):
             notes["assumption"] = _GAINS
@@ -115,4 +116,9 @@ class Task:
             notes["assumption"] = (
                 "mu_min = 0: with two tracks, one channel is taken to hold no ground"
             )
-        return Estimate(fit.cells.variables(self.model), notes)
+        variables = fit.cells.variables(self.model)
+        noise: Any = 0.0
+        if isinstance(self.model, TwoLayer) and self.model.is_noise("noise"):
+            noise = fit.cells.values["noise"]
+        variables |= layer_variables(fit.layers, fit.cells.layers(), self.tile.pol, noise)
+        return Estimate(variables, notes)

@@ -4,6 +4,7 @@ Least squares is Alonso-Gonzalez and Papathanassiou's eq. 25. It also starts the
 """
 
 from dataclasses import replace
+from functools import partial
 from typing import Any, NamedTuple
 
 import jax
@@ -30,6 +31,7 @@ from mbpolinsar.invert.estimate import (
     linearised,
     minima,
 )
+from mbpolinsar.invert.layer_errors import LayerErrors, two_layer_errors
 from mbpolinsar.invert.method import Cells, exceeds_noise
 from mbpolinsar.invert.misfits.canonical import (
     Canonical,
@@ -236,9 +238,23 @@ def describe(posed: Posed, posterior: Posterior, bare: Bare, *misfit: Any) -> Ce
     return fit._replace(information_criterion=xp.where(bare.where, np.nan, criterion))
 
 
-def _describe(posed: Posed, posterior: Posterior, surface: BareGround) -> CellFit:
+def layer_errors(
+    posed: Posed, posterior: Posterior, bare: Flag, prior: Prior | None = None
+) -> LayerErrors:
+    """Those of the layers that `describe` gives; `prior` is the scene's, if there is one."""
+    count, dispersion = posed.model.unknowns, posterior.speckle.dispersion
+    search, x = posed.model.search, posterior.x[:count]
+    learned = 0 * x if prior is None else prior.at(posterior.x)[2][:count]
+    learned = learned * ~search.rows(search.lengths())
+    known = posed.data.restoring, posterior.covariance[:count, :count], learned, dispersion, bare
+    return posed.problem(posed.model).evaluate(two_layer_errors, x, *known)
+
+
+def _concluded(posed: Posed, problem: Problem, posterior: Posterior, surface: BareGround) -> Fit:
     bare = posed.bare(surface.explains, surface.terrain, surface.coherence)
-    return describe(posed, posterior, bare, surface.cost, surface.poor)
+    fit = describe(posed, posterior, bare, surface.cost, surface.poor)
+    layers = partial(layer_errors, posed, posterior, bare.where)
+    return Fit(fit, posterior, 1.0 * ~bare.where, problem, layers=layers)
 
 
 def fit_two_layer(given: Given) -> Fit:
@@ -254,9 +270,9 @@ def fit_two_layer(given: Given) -> Fit:
     found, surface = _least_squares(posed, posed.model, given.guess, usable, **options)
     problem = posed.problem(posed.model)
     posterior = estimate(problem, found)
-    fit = _describe(posed, posterior, surface)
+    fit = _concluded(posed, problem, posterior, surface)
     costs = select(surface.explains, surface.cost, posterior.cost)
-    return Fit(fit, posterior._replace(cost=costs), 1.0 * ~surface.explains, problem)
+    return fit._replace(posterior=posterior._replace(cost=costs))
 
 
 def fit_likelihood(given: Given) -> Fit:
@@ -275,7 +291,7 @@ def fit_likelihood(given: Given) -> Fit:
     posterior = estimate(
         problem, minima(problem, starts, absolute_tolerance=_TOLERANCE * posed.rounding)
     )
-    return Fit(_describe(posed, posterior, surface), posterior, 1.0 * ~surface.explains, problem)
+    return _concluded(posed, problem, posterior, surface)
 
 
 def _noise(search: Search[TwoLayer]) -> list[str]:

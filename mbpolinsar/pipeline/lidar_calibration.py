@@ -1,4 +1,4 @@
-"""Lidar calibration, after that of the scene: fit around the shots, and find a factor."""
+"""Lidar calibration, after that of the scene: fit around the shots, and learn from them."""
 
 import hashlib
 from collections.abc import Callable
@@ -14,6 +14,7 @@ from mbpolinsar.errors import InputError
 from mbpolinsar.invert.method import Estimate, Findings, Tile
 from mbpolinsar.invert.scene.lidar import (
     LidarCalibration,
+    Refit,
     calibrate_heights,
     calibrated_variables,
     edge_reach,
@@ -88,27 +89,31 @@ def shots_for(lidar: Lidar | None, scene: Scene, template: Estimate) -> tuple[Sc
 def calibrated_by_lidar(
     scene: Scene, job: Job, shots: Shots, findings: Findings, resources: Resources
 ) -> tuple[Job, Findings]:
-    """The job that applies the shots' factor, and the findings with an account of it."""
+    """The job with the shots' scene model and factor, and the findings with an account of it."""
     grid = scene.tiler.grid
     patch = _patch_shape(grid)
     fitted = partial(_fitted_at, scene=scene, job=job, patch=patch, resources=resources, done={})
     has_ground = "ground_height" in job.template.variables
     terrain = (lambda cells: tuple(fitted(cells)[1:])) if has_ground else None
     consulted, placement = at_tops(_consulted(shots, grid, patch), scene, terrain)
-    radar = fitted(consulted.cells(grid))[0]
+    cells, own_model = consulted.cells(grid), job.tiler.scene_model
+    radar, refit = fitted(cells)[0], None
+
+    def under(model: SceneModel) -> Job:
+        return replace(job, tiler=replace(job.tiler, scene_model=replace(model, has_lidar=True)))
+
+    if isinstance(own_model, SceneModel):
+        tapers = "crown_taper" in job.template.variables
+        refit = Refit(own_model, lambda model: fitted(cells, job=under(model), done={})[0], tapers)
     place = (np.array([consulted.row, consulted.column]).T + 0.5) / grid.window
     calibration, own = calibrate_heights(
-        radar, consulted.height, place, np.divide(grid.image, grid.window)
+        radar, consulted.height, place, np.divide(grid.image, grid.window), refit
     )
 
     digest = hashlib.sha256(np.array(shots[:3]).tobytes()).hexdigest()[:16]
     counts = f"{shots}; {len(radar):,} consulted, {placement}; sha256 {digest}"
-    tiler = job.tiler
-    if calibration is not None and isinstance(tiler.scene_model, SceneModel):
-        tiler = replace(tiler, scene_model=replace(tiler.scene_model, has_lidar=True))
     job = replace(
-        job,
-        tiler=tiler,
+        job if own.facts is None else under(own.facts),
         estimate=partial(_estimate, job.estimate, calibration),
         template=job.template._replace(
             variables=calibrated_variables(job.template.variables, calibration)

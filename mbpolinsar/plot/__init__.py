@@ -9,7 +9,7 @@ __getattr__, __dir__, __all__ = lazy_loader.attach(
         "comparison": ["plot_comparison"],
         "heights": ["plot_height_histograms", "plot_transects"],
         "profile": ["plot_profile"],
-        "result": ["plot_entropy_alpha", "plot_result"],
+        "result": ["plot_backscatter", "plot_entropy_alpha", "plot_result"],
         "section": ["plot_cell_profile", "plot_section"],
         "stack": ["plot_stack"],
         "sweep": ["plot_sweep"],

@@ -82,7 +82,12 @@ class PanelGrid:
         return partial(self.show, colours, title)
 
     def map_panel(
-        self, values: np.ndarray, title: str, colours: str = "viridis", limits: Limits | None = None
+        self,
+        values: np.ndarray,
+        title: str,
+        colours: str = "viridis",
+        limits: Limits | None = None,
+        hatched: np.ndarray | None = None,
     ) -> Panel:
         """A map with a colour bar. Cells without a value are grey."""
         low, high = limits or robust_limits(values)
@@ -90,6 +95,9 @@ class PanelGrid:
         def draw(axes: Axes) -> None:
             palette = colormaps[colours].with_extremes(bad="0.8")
             image = self.show(values, title, axes, cmap=palette, vmin=low, vmax=high)
+            if hatched is not None and hatched.any() and min(hatched.shape) > 1:
+                place: dict = {"extent": image.get_extent(), "origin": "upper"}
+                axes.contourf(hatched * 1.0, [0.5, 1.5], colors="none", hatches=["///"], **place)
             axes.figure.colorbar(image, cax=axes.inset_axes((1.03, 0, 0.04, 1)))
 
         return draw

@@ -17,7 +17,11 @@ from mbpolinsar.stack.lazy import IMAGE
 
 # Title and colour map of the variables that lead the figure, and are compared with a truth.
 _HEIGHTS = {"height": ("Height", "viridis"), "ground_height": ("Terrain", "cividis")}
-_STATUS_COLOURS = ["#e8f3e4", "#bbbbbb", "#555555", "#cc79a7", "#e69f00", "#d55e00", "#0072b2"]
+_STATUS_COLOURS = [
+    *("#e8f3e4", "#bbbbbb", "#555555", "#cc79a7", "#e69f00"),
+    *("#d55e00", "#0072b2", "#f0e442", "#56b4e9"),
+]
+_DB = 10 / np.log(10)
 _MOST_MAPS = 4  # estimates shown beside the status
 
 
@@ -86,6 +90,44 @@ def plot_entropy_alpha(result: xr.Dataset, title: str | None = None) -> Figure:
         for layer, values in zip(layers, np.asarray(maps), strict=True)
     ]
     return grid.figure(panels, 3, title)
+
+
+def plot_backscatter(result: xr.Dataset, title: str | None = None) -> Figure:
+    """Each channel's ground and volume backscatter and their ratio, in dB.
+
+    Cells that hold only a limit are hatched, and each title gives the others' median error.
+    """
+    grid = PanelGrid(result)
+    pol = [
+        p for p in result.attrs.get("pol", "").split() if f"ground_to_volume_{p.lower()}" in result
+    ]
+    if not pol:
+        raise InputError(
+            f"{result.encoding.get('source', 'The result')} has no backscatter maps. "
+            "Fit the stack with --method auto or two-layer."
+        )
+
+    def panel(stem: str, heading: str, colours: str, channel: str) -> Panel:
+        values, std = (grid.read(result[f"{stem}_{channel.lower()}{end}"]) for end in ("", "_std"))
+        layers = [name for name in ("ground", "volume") if name in stem]
+        flags = [result[f"{name}_backscatter_{channel.lower()}_is_limit"] for name in layers]
+        limited = np.sum([*map(grid.read, flags)], 0) > 0
+        measured = (values > 0) & ~limited
+        heading = f"{heading}, {channel} (dB)"
+        if measured.any():
+            heading += (
+                f", \N{PLUS-MINUS SIGN}{np.median(std[measured] / values[measured]) * _DB:.1f}"
+            )
+        decibels = _DB * np.log(np.where(values > 0, values, np.nan))
+        return grid.map_panel(decibels, heading, colours, hatched=limited)
+
+    rows = [
+        ("ground_backscatter", "Ground", "copper"),
+        ("volume_backscatter", "Volume", "viridis"),
+        ("ground_to_volume", "Ground to volume", "cividis"),
+    ]
+    title = f"{title or 'Backscatter'}\nhatched: only a limit"
+    return grid.figure([panel(*row, channel) for row in rows for channel in pol], len(pol), title)
 
 
 def _layers(result: xr.Dataset, grid: PanelGrid) -> dict[str, np.ndarray]:

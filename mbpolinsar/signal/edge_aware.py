@@ -122,23 +122,23 @@ def alike(
 
 
 class _Pooled(NamedTuple):
-    """The `sums` of the blocks of `count` samples."""
+    """The `sums` of the blocks of so many `samples`."""
 
     sums: Blocks
-    count: Float[Array, "*samples"]
+    samples: Float[Array, "*samples"]
 
     def cut(self, axis: int, part: slice) -> "_Pooled":
         index = (..., part, slice(None)) if axis == 0 else (..., part)
-        return _Pooled(self.sums[index], self.count[index])
+        return _Pooled(self.sums[index], self.samples[index])
 
     def deviance(self) -> Float[Array, "*samples"]:
-        """The `count` times the log-determinant of the mean, over all channels; NaN if empty."""
-        first, second, real, imaginary = self.sums / self.count
+        """`samples` times the log-determinant of the mean, over all channels; NaN if empty."""
+        first, second, real, imaginary = self.sums / self.samples
         determinant = first * second * (1 + _LOADING) - real**2 - imaginary**2
-        return self.count * jnp.log(determinant + 1e-12).sum(0)
+        return self.samples * jnp.log(determinant + 1e-12).sum(0)
 
 
 def _distance(one: _Pooled, other: _Pooled) -> Float[Array, "*samples"]:
     """-ln Q, if every sample were a look."""
-    both = _Pooled(one.sums + other.sums, one.count + other.count)
+    both = _Pooled(one.sums + other.sums, one.samples + other.samples)
     return both.deviance() - one.deviance() - other.deviance()

@@ -92,10 +92,11 @@ def test_a_correction_that_no_profile_explains_is_refused(factor):
 
 def test_the_quantiles_widen_and_scale_with_the_uncertainty():
     given = {"height": 20, "height_uncertainty": 1, "height_low": 18.355, "height_high": 21.645}
+    given["height_std"] = 0.5
     variables = {name: Variable(np.array([value]), "m", "") for name, value in given.items()}
     found = calibrated_variables(variables, LidarCalibration(1.2, 0.03, 1.2, 0.03))
     total = 1.2 * np.sqrt(1 + 20**2 * (0.03**2 + constants.CALIBRATED_SHAPE_ERROR**2))
-    expected = [24, total, *norm.ppf([0.05, 0.95], 24, total)]
+    expected = [24, total, *norm.ppf([0.05, 0.95], 24, total), 0.6]
     np.testing.assert_allclose([found[name].values[0] for name in given], expected, atol=1e-3)
 
 

@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 import xarray as xr
 
-from mbpolinsar import fit
+from mbpolinsar import fit, stack_from_arrays
 from mbpolinsar.errors import DataWarning, InputError
 from mbpolinsar.invert import Estimate, Method, Variable
 from mbpolinsar.invert.registry import METHODS
@@ -60,13 +60,30 @@ def test_auto_learns_an_unseen_tip_and_sections_keep_the_fitted_model(tracks, tm
     assert abs((calibrated.height - truth).mean()) < 1
     assert 0.55 < forest.coverage(calibrated.height, calibrated.height_uncertainty, truth) < 0.92
     assert calibrated.lidar_rmse_after < 0.7 * calibrated.lidar_rmse_before
-    np.testing.assert_allclose(calibrated.radar_height, plain.height, atol=1e-3)
     np.testing.assert_allclose(
-        calibrated.height_std, plain.height_std * calibrated.lidar_factor, 1e-3
+        calibrated.radar_height * calibrated.lidar_factor, calibrated.height, rtol=1e-5
     )
     if len(tracks) > 2:
-        drawn = [section(stack, result, 3, heights="-10:40:2") for result in (plain, calibrated)]
+        unscaled = calibrated.assign(height=calibrated.radar_height).drop_vars("radar_height")
+        drawn = [section(stack, result, 3, heights="-10:40:2") for result in (unscaled, calibrated)]
         np.testing.assert_allclose(*(found.fitted_power for found in drawn), rtol=1e-3)
+
+
+@pytest.mark.slow
+def test_shots_reveal_a_pairs_decorrelation(tmp_path):
+    """It lifts low stands the most, which no factor mends."""
+    truth = forest.draw_truth((24, 24), extinction=0.2, ground_height=0.0)
+    truth["height"] = np.broadcast_to(np.linspace(8, 28, 24), (24, 24))
+    matrices = forest.covariance(np.array([0, 0.1]), truth)
+    matrices = matrices * np.kron([[1, 0.93], [0.93, 1]], np.ones((3, 3)))
+    stack = stack_from_arrays(forest.block_slc(matrices), [0, 0.1], forest.INCIDENCE)
+    lidar = write_shots(tmp_path / "shots.csv", truth["height"][:8], stride=10, noise=2)
+    plain, calibrated = (fit(stack, window=10, stride=10, lidar=given) for given in (None, lidar))
+    errors = [np.mean(found.height.values - truth["height"], 0) for found in (plain, calibrated)]
+    assert errors[0][:8].mean() > 3
+    assert abs(errors[1][:8].mean()) < errors[0][:8].mean() / 3
+    assert abs(errors[1][-8:].mean()) < 0.5
+    assert "prior of temporal_coherence" in calibrated.lidar
 
 
 def test_tiles_dask_and_the_order_of_shots_change_nothing(stack, shots, tmp_path):

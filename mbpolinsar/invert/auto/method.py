@@ -16,6 +16,7 @@ from mbpolinsar.invert.auto.error_budget import shape_error, total_uncertainty, 
 from mbpolinsar.invert.auto.posing import auto_task, uses_one_baseline
 from mbpolinsar.invert.cell_fit import CellFit
 from mbpolinsar.invert.estimate import Fit, PerCell
+from mbpolinsar.invert.layer_errors import with_rivals
 from mbpolinsar.invert.method import FOREST_KEYS, PAIR_KEYS, Cells, Estimate, Method, Tile, Variable
 from mbpolinsar.invert.neighbours import (
     Lattice,
@@ -71,7 +72,10 @@ def _run(whole: Tile, recipe: Recipe) -> Estimate:
         task = replace(task, constraints={**around.fixed, **task.constraints})
         cells = topography.tilt(tile)
         surroundings = scene.surroundings(task, cells, topography.relief, around.dispersion)
-        fit = task.fit(wanted, cells, priors, around.guess, surroundings)
+        fit = task.fit(wanted, cells, priors, around.guess, surroundings, layers=True)
+        assert fit.mixture is not None
+        rivals = fit.mixture.rivals(fit.cells.values)
+        fit = fit._replace(layers=with_rivals(fit.layers, fit.cells.layers(), rivals))
         if around.unseen is not None:
             fit = _with_unseen_ground(fit, around.unseen * fit.has_canopy, cells.kz)
         # Only a calibration shows what misfit is usual.

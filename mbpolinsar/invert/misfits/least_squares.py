@@ -6,6 +6,7 @@ Thermal noise, where modelled, is taken out of I.
 """
 
 from collections.abc import Callable
+from functools import partial
 from typing import Any, NamedTuple
 
 import jax
@@ -20,7 +21,7 @@ from mbpolinsar.invert.misfits.canonical import Layers, Predicted, channel_rows,
 from mbpolinsar.numerics.batches import lanes_of
 from mbpolinsar.numerics.split import Split, phasor, stack
 from mbpolinsar.numerics.sums import materialise, total
-from mbpolinsar.signal.whitening import tracks_of
+from mbpolinsar.signal.whitening import track_pairs, tracks_of
 from mbpolinsar.solve.levenberg import Point, Quadratic
 from mbpolinsar.solve.starts import Grid, search_grid
 from mbpolinsar.solve.uncertainty import Matrix
@@ -131,6 +132,25 @@ class LeastSquares(NamedTuple):
         _, volume, _, residual = self._fit_volume(predicted[0])
         cost = total(total(residual.power(), 1)) / 2
         return Projection(volume, cost, self.is_poor(cost))
+
+    def volume_errors(self, predicted: Predicted) -> tuple[Components, ...]:
+        """Of `channels`: the best T_vn, and its slope along each parameter.
+
+        Then its variance under speckle, and its covariance with the first track's relative power.
+        """
+        at, slopes = predicted
+        signal, volume = self._fit_volume(at)[:2]
+        weights = materialise(at.separation / _size(at.separation))
+        ground, separation = (total(own.dot(weights[:, None])) for own in slopes[:2])
+        noise = total(at.ground.dot(weights)) * slopes.noise
+        moved = noise * self.white_noise[:, None] - ground * signal[:, None]
+        scatter = jax.lax.map(partial(gradient_covariance, weights[:, None]), self.pairs)
+        first, second = track_pairs(tracks_of(weights.shape[0]))
+        row = track_matrix(self.pairs.transpose(1, 0, 2), 1.0)[0]
+        one, other = row[first].transpose(1, 0, 2), row[second].transpose(1, 0, 2)
+        with_power = one.conj() * other - self.pairs * ((one.power() + other.power()) / 2)
+        speckle = jnp.stack([scatter[:, 0, 0], total(with_power.dot(weights), 1)]) / self.looks
+        return volume, moved - separation * volume[:, None], *speckle
 
     def is_poor(self, cost: PerCell) -> Bool[Array, " cell"]:
         squared = materialise(self.channels().pairs.power())

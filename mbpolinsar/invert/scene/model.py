@@ -116,7 +116,8 @@ class SceneModel:
         channels = ChannelChoice.of(pol, recipe.volume_channel, recipe.ground_channel)
         columns = np.stack([channel_vector(name, pol) for name in channels.names], 1)
         columns = np.repeat(columns[..., None], len(usual), -1)
-        vectors = Split(columns.real.astype(kz.dtype), columns.imag.astype(kz.dtype))
+        parts: Any = np.array([columns.real, columns.imag], kz.dtype)
+        vectors = Split(*parts)
         named = channels.named and len(pol) > 1 and cells.tracks == 2
         return Surroundings(
             losses,
