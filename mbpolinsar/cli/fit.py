@@ -61,10 +61,20 @@ def command(
         option(_MODEL, "NAME=VALUE", "Fix to a number or a map, or bound: LOW:HIGH. Repeatable."),
     ] = None,
     lidar: Annotated[
-        str | None, option(_MODEL, "FILE", "Learn from these heights: shots (.csv) or a raster.")
+        list[str] | None,
+        option(
+            _MODEL, "PATH", "Learn from these heights: shots, a folder or a raster. Repeatable."
+        ),
     ] = None,
     lidar_column: Annotated[
         str | None, option(_MODEL, "NAME", "The lidar's column of heights, such as rh98.")
+    ] = None,
+    lidar_crs: Annotated[
+        str | None, option(_MODEL, "CRS", "The system of its X and Y, such as EPSG:32632.")
+    ] = None,
+    keep_layover: Annotated[
+        bool | None,
+        option(_MODEL, None, "Match it on the flattening surface.", "--keep-layover"),
     ] = None,
     pair: Annotated[
         str | None, option(_PAIR, "I,J", "The two tracks, counted from 0; or best.")
@@ -113,8 +123,10 @@ def command(
         "extinction": extinction,
         "terrain_std": terrain_std,
         "parameters": parse_parameters(parameter),
-        "lidar": lidar,
+        "lidar": lidar[0] if lidar and len(lidar) == 1 else lidar or None,
         "lidar_column": lidar_column,
+        "lidar_crs": lidar_crs,
+        "keep_layover": keep_layover,
         "pair": pair,
         "volume_channel": volume_channel,
         "ground_channel": ground_channel,

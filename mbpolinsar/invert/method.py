@@ -19,7 +19,7 @@ from mbpolinsar.recipe import Recipe
 # Groups of a recipe's keys, for `Method.reads`. The first take effect whatever the method.
 PIPELINE_KEYS = (
     *("method", "window", "stride", "averaging", "tile", "looks", "flip_kz", "calibrate"),
-    *("per_track", "lidar", "lidar_column"),
+    *("per_track", "lidar", "lidar_column", "lidar_crs", "keep_layover"),
 )
 MODEL_KEYS = ("model", "profile", "profile_table", "ground_profile", "decorrelation")
 CANOPY_KEYS = (*MODEL_KEYS, "parameters", "extinction")

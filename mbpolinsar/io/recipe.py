@@ -36,6 +36,8 @@ def read_recipe(path: str | PathLike[str]) -> Recipe:
         lidar = settings.get("lidar")
         if isinstance(lidar, str) and lidar.lower() not in (NO_LIDAR, LIDAR_ARRAY, ""):
             settings["lidar"] = str(Path(path).parent / lidar)
+        elif isinstance(lidar, list):
+            settings["lidar"] = [str(Path(path).parent / str(name)) for name in lidar]
         return Recipe.of(settings, str(path))
     with open_dataset(path) as result:
         try:

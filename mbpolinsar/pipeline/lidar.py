@@ -101,6 +101,8 @@ def at_tops(shots: Shots, scene: Scene, terrain: Terrain | None) -> tuple[Shots,
     """
     if not shots.by_position:
         return shots, "placed by row and column"
+    if scene.recipe.keep_layover:
+        return shots, f"matched {AT_SURFACE}"
     try:
         look = look_of(scene.stack)
         if terrain is None:

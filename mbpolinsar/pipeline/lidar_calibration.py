@@ -38,7 +38,7 @@ from mbpolinsar.signal.covariance import Size
 # around them, and the cells onto which a raster is averaged.
 _MOST_SHOTS, _MOST_PATCHES, _MOST_RASTER_CELLS = 1500, 200, 2**18
 _PATCH_CELLS, _PATCH_SAMPLES = 24, 192  # a patch's side is the smaller of these
-_OPTIONS = ("lidar_column",)
+_OPTIONS = ("lidar_column", "lidar_crs", "keep_layover")
 
 
 def lidar_apart(settings: dict[str, Any]) -> tuple[dict[str, Any], Lidar | None]:
@@ -81,7 +81,9 @@ def shots_for(lidar: Lidar | None, scene: Scene, template: Estimate) -> tuple[Sc
     elif isinstance(recipe.parameters.get("height"), float | str):
         warn_ignored("lidar", "`parameters` fixes the height")
     else:
-        return scene, read_lidar(lidar, scene, recipe.lidar_column, _MOST_RASTER_CELLS)
+        return scene, read_lidar(
+            lidar, scene, recipe.lidar_column, _MOST_RASTER_CELLS, recipe.lidar_crs
+        )
     without = recipe.model_copy(update=dict.fromkeys(("lidar", *_OPTIONS)))
     return replace(scene, recipe=without), None
 

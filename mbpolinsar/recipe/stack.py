@@ -75,8 +75,10 @@ class Recipe(BaseModel):
         "auto"
     )
     per_track: bool | None = None
-    lidar: str | None = None
+    lidar: str | tuple[str, ...] | None = None
     lidar_column: str | None = None
+    lidar_crs: str | None = None
+    keep_layover: bool | None = None
 
     profile: Name | None = None
     profile_table: tuple[FiniteFloat, ...] | None = None

@@ -245,6 +245,10 @@ def test_a_fit_and_its_section_match_shots_with_their_tops(root, surface):
     result = fit(stack, lidar=shots, **options)
     assert "canopy's top" in result.lidar_shots
     assert float(result.height.max()) == pytest.approx(TALL, abs=1)
+    # In the middle of the stand, the flag changes nothing but the note.
+    middle = flight.shots(root / "middle.csv", across - 70, np.linspace(0, 69, 40))
+    kept = fit(stack, lidar=middle, keep_layover=True, **options)
+    assert "on the flattening surface" in kept.lidar_shots
     assert "canopy's top" in Layover.of(result).describe(False)
     for keep, height in ((False, TALL), (True, LOW)):
         line = section(stack, result, 12, channels="HH", lidar=shots, keep_layover=keep)

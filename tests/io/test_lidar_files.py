@@ -16,8 +16,10 @@ from pyproj import CRS, Transformer
 from mbpolinsar import io
 from mbpolinsar.compare import compare
 from mbpolinsar.errors import DataWarning, InputError
+from mbpolinsar.io.recipe import read_recipe
 from mbpolinsar.io.shots import screened
 from mbpolinsar.pipeline import read_lidar
+from mbpolinsar.pipeline.lidar_calibration import lidar_apart
 from tests.io.products import tiff
 from tests.io.test_lidar import IMAGE, scene_with
 
@@ -160,6 +162,9 @@ def test_files_folders_and_archives_are_joined(root):
     (folder / "README.txt").write_text("Downloaded in May.")
     with pytest.warns(DataWarning, match="Passed over .*README"):
         assert_read(folder)
+    (root / "fit.toml").write_text('lidar = ["lidar/b.h5", "lidar/c.h5"]')
+    settings, _ = lidar_apart({"lidar": read_recipe(root / "fit.toml").lidar})
+    assert settings["lidar"] == tuple(map(str, files[1:]))
 
 
 def test_the_suppliers_own_files(shared):
