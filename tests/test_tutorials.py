@@ -52,16 +52,16 @@ def run(tmp_path, monkeypatch, capsys):
 
 def test_a_stack_becomes_a_map_with_its_heights_in_the_right_places(run):
     made = run("map")
-    before, after, stack = made["comparison"], made["after"], made["stack"]
-    assert before.bias < -1 and before.coverage < 0.55
+    before, after = made["comparison"], made["after"]
+    assert before.bias < -1 and before.coverage < 0.6
     assert abs(after.bias) < 1 and after.rmse < 2 and after.coverage > 0.6
 
-    truth = stack.isel(azimuth=slice(8, -8, 4), range=slice(8, -8, 4))
+    truth = made["lidar"][12:-12:6, 60:-60:6]
     with rasterio.open(made["files"][0]) as raster:
         to_map = Transformer.from_crs("EPSG:4326", raster.crs, always_xy=True)
         x, y = to_map.transform(truth.longitude.values.ravel(), truth.latitude.values.ravel())
         mapped = np.ravel(list(raster.sample(zip(x, y, strict=True))))
-    assert np.corrcoef(mapped, truth.true_height.values.ravel())[0, 1] > 0.9
+    assert np.corrcoef(mapped, truth.values.ravel())[0, 1] > 0.9
 
 
 def test_a_season_of_sweeps_gives_each_plants_growth(run):

@@ -264,5 +264,7 @@ def _cells_on_plane(dataset: xr.Dataset, crs: str | None) -> tuple[_Plane, _OnPl
     reach = np.maximum(*(np.linalg.norm(down + s * across, axis=-1) for s in (1, -1))) / 2
     del down, across
     reach = np.nan_to_num(reach, nan=np.nanmedian(reach))
-    cells = _OnPlane(places[known], np.flatnonzero(known).astype(np.min_scalar_type(-known.size)), reach[known])
+    numbers = np.flatnonzero(known).astype(np.min_scalar_type(-known.size))
+    cells = _OnPlane(places[known], numbers, reach[known])
+
     return plane, cells, float(np.median(areas[areas > 0]))

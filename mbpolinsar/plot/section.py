@@ -170,7 +170,7 @@ def _finish(figure: Figure | SubFigure, axes: Axes, section: xr.Dataset, title: 
     if section.sizes["cell"] == 1:
         place[attrs["along"]] = section["cell"].item()
     heading = (
-        f"{attrs['method'].capitalize()} at {', '.join(f'{k} {v}' for k, v in place.items())}: "
+        f"{attrs['method'].capitalize()} at {', '.join(f'{k} cell {v}' for k, v in place.items())}: "
         f"{resolution_text(attrs)}"
     )
     if "height" in section and "fitted_power" not in section:
