@@ -22,6 +22,7 @@ from mbpolinsar.stack.nodata import ELEVATIONS, known_position, within
 
 AT_SURFACE = "on the flattening surface, so that trees lie over the ground in front of them"
 
+_LAYERS = "latitude", "longitude", "incidence", "ground_height", "height", "status"
 _CELLS_AT_ONCE = 2**16
 _WIDEST = 1.25  # of the distance between columns: cells further apart leave a gap
 _CROWN = 5.0  # m: a gap narrower than a crown hides no ground
@@ -121,9 +122,7 @@ class Layover:
             index, ranges, unseen = _filled(row)
             placed = np.isfinite(row.latitude[index])
             index, ranges, unseen = index[placed], ranges[placed], unseen[placed]
-            reach = (
-                np.hypot(self.look.row_spacing, _WIDEST * row.step[index]).astype(np.float32) / 2
-            )
+            reach = np.hypot(self.look.row_spacing, _WIDEST * row.step[index], dtype="f4") / 2
             parts.append((*row.moved(index, ranges), row.cell[index], reach, unseen))
         return Points(*map(np.concatenate, zip(*parts, strict=True)))
 
@@ -132,15 +131,11 @@ class Layover:
         outward = 1 if self.look.step.mean() > 0 else -1
         count, step = max(_CELLS_AT_ONCE // columns, 1), np.abs(self.look.step[::outward])
         sizes, numbers = cell_sizes(self.result), np.min_scalar_type(-rows * columns)
-        half_window = round(sizes.window[1] / sizes.stride[1] / 2 - 0.25)
+        half_window = sizes.window[1] // (2 * sizes.stride[1])
         for first in range(0, rows, count):
             strip = self.result.isel(azimuth=slice(first, first + count))
             latitude, longitude, incidence, ground, height, status = (
-                _read(strip, name)[:, ::outward]
-                for name in (
-                    *("latitude", "longitude", "incidence"),
-                    *("ground_height", "height", "status"),
-                )
+                _read(strip, name)[:, ::outward] for name in _LAYERS
             )
             latitude[~known_position(latitude, longitude)] = np.nan
             heading, steps = ground_steps(latitude, longitude)
@@ -224,9 +219,8 @@ def _filled(
     height = np.nan_to_num(row.height, nan=-np.inf)
     rises = height[before + 1] >= height[before]
     added = ranges[before + rises] + np.where(rises, -1, 1) * number * step[before]
-    unseen = gap - np.maximum(step, np.minimum(width[1:], width[:-1])) > np.maximum(
-        step / 2, _CROWN
-    )
+    uncovered = gap - np.maximum(step, np.minimum(width[1:], width[:-1]))
+    unseen = uncovered > np.maximum(step / 2, _CROWN)
     return (
         np.append(np.arange(len(ranges)), before + ~rises),
         np.append(ranges, added),

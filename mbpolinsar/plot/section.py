@@ -169,10 +169,8 @@ def _finish(figure: Figure | SubFigure, axes: Axes, section: xr.Dataset, title: 
     place = {fixed: attrs[fixed]}
     if section.sizes["cell"] == 1:
         place[attrs["along"]] = section["cell"].item()
-    heading = (
-        f"{attrs['method'].capitalize()} at {', '.join(f'{k} cell {v}' for k, v in place.items())}: "
-        f"{resolution_text(attrs)}"
-    )
+    where = ", ".join(f"{dim} cell {index}" for dim, index in place.items())
+    heading = f"{attrs['method'].capitalize()} at {where}: {resolution_text(attrs)}"
     if "height" in section and "fitted_power" not in section:
         heading += ". The result has no layers to focus."
     figure.suptitle(f"{title}\n{heading}" if title else heading, parse_math=False, fontsize=12)

@@ -110,6 +110,15 @@ def test_t3_folders_hold_the_matrices(mapped, root):
         assert len(list(folder.glob("T*.bin.hdr"))) == 9
 
 
+def test_t3_folders_can_leave_out_cells_that_are_not_good(mapped, root):
+    result = io.open_dataset(mapped).load()
+    result["status"][:] = 0
+    result["status"][1, 2] = 5
+    ground, _ = io.export_t3(result, root / "layers", good_only=True)
+    for name in ("T11", "mask_valid_pixels"):
+        assert np.flatnonzero(np.fromfile(ground / f"{name}.bin", "<f4") == 0).tolist() == [5]
+
+
 @pytest.mark.parametrize(
     ("options", "cause"),
     [
