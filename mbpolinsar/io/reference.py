@@ -162,7 +162,9 @@ def _from_dataset(
             flag: dataset.variables[name]
             for name in images
             for flag in FLAGS
-            if re.fullmatch(flag, heading_key(name)) and name != chosen
+            if re.fullmatch(flag, heading_key(name))
+            and name != chosen
+            and dataset[name].sizes == dataset[chosen].sizes
         }
         dataset = dataset.assign({chosen: _unflagged(dataset.variables[chosen], flags)})
         mapping = dataset[chosen].attrs.get("grid_mapping")

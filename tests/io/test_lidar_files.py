@@ -187,6 +187,9 @@ def test_a_sparse_raster_gives_its_pixels_as_shots(root):
         raster.write(bands)
         raster.descriptions = "quality_flag", "rh98"
     assert_read(root / "two.tif", "rh98")
+    variables = {"quality_flag": bands[0], "rh98": bands[1]}
+    axes = {"lat": 45 - ROW[:, 0] / 1e4, "lon": -72 + COLUMN[0] / 1e4}
+    assert_read(xr.Dataset({k: (("lat", "lon"), v) for k, v in variables.items()}, axes), "rh98")
     coarse = scene_with((30, 30), stride=10)
     on_grid = np.where(bands[0] == 1, bands[1], np.nan)
     np.testing.assert_array_equal(read_lidar(on_grid, coarse)[:3], SHOTS)
