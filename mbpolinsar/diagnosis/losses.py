@@ -3,7 +3,8 @@
 from typing import NamedTuple
 
 import numpy as np
-from jaxtyping import Complex, Float
+from jaxtyping import Bool, Complex, Float
+from scipy.sparse.csgraph import connected_components
 
 from mbpolinsar.diagnosis.patches import Windows, coherences
 
@@ -64,6 +65,28 @@ def weak_tracks(windows: Windows, ignored: list[int]) -> list[WeakTrack]:
         found.append(WeakTrack(int(left[worst]), float(shares[worst])))
         left = np.delete(left, worst)
     return found
+
+
+def coherent_groups(
+    windows: Windows,
+    coherence: Float[np.ndarray, "track track"],
+    linked: Bool[np.ndarray, "track track"],
+) -> tuple[int, ...] | None:
+    """Each track's group, if several groups cohere within but not between, as single-pass pairs do.
+
+    `coherence` is the windows' median. A track belongs with those that it is `linked` to, and with
+    its best partner if that is well above noise, whose median is (ln 2 / looks)^1/2.
+    """
+    others = coherence * ~np.eye(len(linked), dtype=bool)
+    best = (others == others.max(1, keepdims=True)) & (others**2 * windows.looks > 4 * np.log(2))
+    labels = connected_components(linked | best, directed=False)[1]
+    apart, lengths = labels != labels[:, None], _lengths(windows)
+    paired = np.bincount(labels)[labels] > 1
+    apart &= paired & paired[:, None]
+    # Between groups that lie far apart in kz, the forest itself may leave no coherence.
+    if not apart.any() or lengths[apart].min() > lengths[linked | best].max():
+        return None
+    return tuple(labels.tolist())
 
 
 def _lengths(windows: Windows) -> Float[np.ndarray, "track track"]:

@@ -14,7 +14,7 @@ from jaxtyping import Float
 
 from mbpolinsar.diagnosis import findings
 from mbpolinsar.diagnosis.content import fill_warnings, value_warnings
-from mbpolinsar.diagnosis.losses import noisy_channels, weak_tracks
+from mbpolinsar.diagnosis.losses import coherent_groups, noisy_channels, weak_tracks
 from mbpolinsar.diagnosis.patches import Patch, coherences, read_patches, windows_of
 from mbpolinsar.diagnosis.ramps import Ramp, leftover_ramp
 from mbpolinsar.diagnosis.sign import SignVotes, kz_sign_votes
@@ -85,7 +85,7 @@ def diagnose(
     )
     asked = Recipe.of(stack_defaults(stack) if window is None else {"window": window}).window
     window = min(asked[0], shape[0]), min(asked[1], shape[1])
-    checked = _checked(stack, window)
+    checked = check_stack(stack, window)
     refusals = findings.window_warnings(asked, shape, looks_of(window), fewest_looks(len(pol)))
     kz = _known(sample(stack.variables["kz"], 32, 64).reshape(tracks, -1))
     incidence = np.degrees(_known(sample(stack.variables["incidence"], 32, 64).reshape(1, -1)))
@@ -117,18 +117,22 @@ def stack_warnings(stack: xr.Dataset, window: Size, forest: bool = True) -> tupl
     This reads a bounded sample and compiles nothing, so it leaves out `compiler_warnings`.
     Without `forest`, it omits the checks that assume one: of kz, weak tracks and noisy channels.
     """
-    return _checked(stack, window, forest).warnings
+    return check_stack(stack, window, forest).warnings
 
 
-class _Checked(NamedTuple):
+class Checked(NamedTuple):
+    """`groups` labels each track, if the tracks cohere only within some groups."""
+
     warnings: tuple[str, ...]
     valid_share: float
     coherence: Float[np.ndarray, "pol track track"]
     votes: SignVotes | None = None
     ramp: Ramp | None = None
+    groups: tuple[int, ...] | None = None
 
 
-def _checked(stack: xr.Dataset, window: Size, forest: bool = True) -> _Checked:
+def check_stack(stack: xr.Dataset, window: Size, forest: bool = True) -> Checked:
+    """The `stack_warnings`, and what they were drawn from."""
     tracks, pol = stack.sizes["track"], tuple(map(str, stack["pol"].values))
     read, valid_share = read_patches(stack, window)
     history = str(stack.attrs.get("history", "")).splitlines()
@@ -138,7 +142,7 @@ def _checked(stack: xr.Dataset, window: Size, forest: bool = True) -> _Checked:
     patches = [patch for patch in read if patch.valid.any()]
     if not patches:
         unknown = np.full((len(pol), tracks, tracks), np.nan)
-        return _Checked((*fill, *faults, findings.NO_DATA, *imported), valid_share, unknown)
+        return Checked((*fill, *faults, findings.NO_DATA, *imported), valid_share, unknown)
 
     looks_of = _looks_function(stack, (patch.data[:2, :1] for patch in patches))
     room = max((patch.shape for patch in patches), key=np.prod)
@@ -165,12 +169,13 @@ def _checked(stack: xr.Dataset, window: Size, forest: bool = True) -> _Checked:
     )
     linked = (with_signal > findings.LOW_COHERENCE).any(axis=0) & ~np.eye(tracks, dtype=bool)
     lone = np.flatnonzero(~linked.any(axis=0)).tolist()
+    groups = None if ramp or faults else coherent_groups(widest, with_signal.max(0), linked)
     # A ramp, or values that are no images, would be blamed on a track or a channel as well.
     skipped = ramp or faults or not forest
     alike = large.alike()
     noisy = [] if skipped else noisy_channels(alike)
     named = [track for found in noisy if len(found.tracks) < tracks for track in found.tracks]
-    weak = [] if skipped else weak_tracks(alike, lone + named)
+    weak = [] if skipped or groups else weak_tracks(alike, lone + named)
     warnings = (
         *fill,
         *faults,
@@ -181,7 +186,7 @@ def _checked(stack: xr.Dataset, window: Size, forest: bool = True) -> _Checked:
         *findings.channel_warnings(noisy, pol, tracks),
         *imported,
     )
-    return _Checked(warnings, valid_share, coherence, votes, ramp)
+    return Checked(warnings, valid_share, coherence, votes, ramp, groups)
 
 
 def _registration_warnings(patches: Sequence[Patch]) -> Iterable[str]:

@@ -117,7 +117,8 @@ class Tile:
     mean rise (m) per sample within the window, in azimuth and range. `facts` is the scene model
     that the method's calibration found. `times` are seconds from the first track, if the stack has
     a `time`. A method with a `lattice` gets no halo but `nodes`: the lattice's cells in and around
-    the tile, with their origin and shape counted in nodes.
+    the tile, with their origin and shape counted in nodes. Where tracks cohere only within
+    `groups`, each has its group's label, and the covariance between groups is zero.
     """
 
     cells: Cells
@@ -133,6 +134,7 @@ class Tile:
     slope_given: bool = False
     facts: Any = None
     nodes: "Tile | None" = None
+    groups: tuple[int, ...] | None = None
 
     def taken(self, cells: Int[np.ndarray, "rows columns"], origin: tuple[int, int]) -> "Tile":
         """The rectangle of these cells."""
@@ -163,6 +165,11 @@ class Tile:
         per_cell = jax.tree.map(join, *(tile._per_cell() for tile in tiles))
         per_cell["cells"] = per_cell["cells"]._replace(looks=np.nan_to_num(per_cell["cells"].looks))
         return replace(tiles[0], shape=shape, origin=origin, slc=None, **per_cell)
+
+    def linked(self) -> Bool[np.ndarray, "track track"]:
+        """Which tracks can cohere."""
+        labels = np.array(self.groups or [0] * self.cells.tracks)
+        return labels == labels[:, None]
 
     def has_data(self) -> Bool[np.ndarray, " cell"]:
         """Cells whose window holds any valid sample."""

@@ -15,6 +15,7 @@ __getattr__, __dir__, __all__ = lazy_loader.attach(
         "formats.kapok": ["read_kapok"],
         "layers": ["add_raster"],
         "native": ["open_dataset", "open_stack", "write_dataset"],
+        "pairs": ["read_pairs"],
         "formats.polsarpro": ["read_polsarpro"],
         "formats.rasters": ["read_rasters"],
         "formats.fsar": ["read_fsar"],

@@ -6,12 +6,14 @@ from dataclasses import replace
 import numpy as np
 
 from mbpolinsar.diagnosis.findings import compiler_warnings
-from mbpolinsar.diagnosis.survey import stack_warnings
+from mbpolinsar.diagnosis.survey import check_stack
 from mbpolinsar.errors import DataWarning
+from mbpolinsar.invert.auto.method import AUTO
 from mbpolinsar.invert.method import Findings, Method, Sampler
 from mbpolinsar.invert.scene.calibrate import calibrate_planes
 from mbpolinsar.invert.scene.phases import UNSETTLED
 from mbpolinsar.invert.scene.range_shift import RangeShift, range_shift
+from mbpolinsar.invert.scene.report import describe_groups
 from mbpolinsar.invert.scene.sampling import most_cells
 from mbpolinsar.models import RangeDecorrelation, TwoLayer
 from mbpolinsar.models.conversion import has_canopy
@@ -25,8 +27,15 @@ from mbpolinsar.stack.sampling import speckle_patches
 def checked(scene: Scene) -> tuple[Scene, tuple[str, ...]]:
     """Warn of what `info` would, and tell the model's terms what they need of the stack."""
     scene, own = _with_resolution(_with_times(scene))
-    found = stack_warnings(scene.stack, scene.recipe.window, has_canopy(scene.recipe.model))
-    return scene, warned((*found, *compiler_warnings(), *own))
+    found = check_stack(scene.stack, scene.recipe.window, has_canopy(scene.recipe.model))
+    if found.groups is not None and scene.method is AUTO:
+        scene = replace(scene, tiler=replace(scene.tiler, groups=found.groups))
+    elif found.groups is not None and scene.recipe.pair is None:
+        own += (
+            f"the tracks cohere only within the groups {describe_groups(found.groups)}, and "
+            "`auto` alone fits such groups jointly. Use it, or choose two tracks with --pair.",
+        )
+    return scene, warned((*found.warnings, *compiler_warnings(), *own))
 
 
 def calibrated(scene: Scene, method: Method, given: tuple[str, ...]) -> tuple[Scene, Findings]:
@@ -34,7 +43,7 @@ def calibrated(scene: Scene, method: Method, given: tuple[str, ...]) -> tuple[Sc
 
     `given` are the warnings so far.
     """
-    if scene.recipe.calibrate in ("offset", "ramp"):
+    if scene.recipe.calibrate in ("offset", "ramp") or _calibrates_groups(scene):
         scene, settled = _without_phase_planes(scene)
         given += warned(() if settled else (UNSETTLED,))
     if method.survey is None:
@@ -56,6 +65,12 @@ def calibrated(scene: Scene, method: Method, given: tuple[str, ...]) -> tuple[Sc
     errors = tiler.phase_errors if found.phase_errors is None else found.phase_errors
     scene = replace(scene, tiler=replace(tiler, scene_model=found.facts, phase_errors=errors))
     return scene, found._replace(warnings=given + warned(found.warnings))
+
+
+def _calibrates_groups(scene: Scene) -> bool:
+    """Each single-pass pair has a phase offset, and no screen."""
+    recipe = scene.recipe
+    return bool(scene.tiler.groups) and recipe.calibrate == "auto" and has_canopy(recipe.model)
 
 
 def _kept(scene: Scene) -> float:

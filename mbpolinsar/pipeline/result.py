@@ -96,10 +96,12 @@ def _slope_note(scene: Scene) -> dict[str, str]:
 
 
 def _calibration_note(scene: Scene) -> str:
+    kind = scene.recipe.calibrate
+    kind = "offset" if scene.tiler.groups and kind == "auto" else kind
     removed, hidden = {
         "offset": ("a phase offset", "an offset"),
         "ramp": ("a phase offset and ramp", "an offset and a tilt"),
-    }.get(scene.recipe.calibrate, ("a smooth phase screen", "a smooth surface"))
+    }.get(kind, ("a smooth phase screen", "a smooth surface"))
     note = f"{removed} was removed from each track"
     entry = scene.recipe.parameters.get("ground_height")
     if isinstance(entry, float | str) or (entry is None and "ground_height" in scene.tiler.maps):

@@ -35,8 +35,8 @@ class TileReader:
     `looks_per_weight` turns a window's count of samples, or its sum of stored looks, into
     independent looks. With a `spacing`, pieces hold its `range_step`.
     `margin`, `halo` and `lattice` are those that the `Method` asks for; with a lattice wider than
-    one cell, only its nodes are read from the halo. `times` and `scene_model` go into each `Tile`.
-    With a `likeness`, a window of SLCs averages only the samples that are like its centre.
+    one cell, only its nodes are read from the halo. `times`, `scene_model` and `groups` go into
+    each `Tile`. With a `likeness`, a window averages only the samples that are like its centre.
     """
 
     grid: Grid
@@ -55,6 +55,7 @@ class TileReader:
     halo: Size = (0, 0)
     lattice: Size = (1, 1)
     likeness: Likeness | None = None
+    groups: tuple[int, ...] | None = None
 
     @property
     def surfaces(self) -> tuple[str, ...]:
@@ -100,6 +101,9 @@ class TileReader:
             per_cell("range_slope") if "range_slope" in piece else np.zeros_like(looks.ravel())
         )
         folded = matrices.reshape(*matrices.shape[:2], count)
+        if self.groups is not None:
+            labels = np.repeat(self.groups, len(self.pol))
+            folded = folded * (labels == labels[:, None])[..., None]
         observed = Cells(folded, per_cell("kz"), per_cell("incidence"), slope, looks.ravel())
         if self.phase_errors is not None:
             observed = self.phase_errors.remove(observed, self.grid.cell_position(cells))
@@ -141,7 +145,7 @@ class TileReader:
 
     def _completed(self, tile: Tile, dem: Any, dem_rise: Any) -> Tile:
         shared = {"times": self.times, "slope_given": self.slope_given, "facts": self.scene_model}
-        return replace(tile, dem=dem, dem_rise=dem_rise, **shared)
+        return replace(tile, dem=dem, dem_rise=dem_rise, groups=self.groups, **shared)
 
     def _rise(self, piece: Piece, name: str, cells: Box) -> Float[np.ndarray, "2 cell"]:
         around = self.grid.samples(cells).grown((1, 1))

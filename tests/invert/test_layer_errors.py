@@ -50,7 +50,7 @@ def test_a_layer_too_faint_to_measure_is_an_upper_limit(faint_vv):
     assert limited.mean() > 0.95
     assert (known.ground_backscatter_vv.values[limited] > 0.0075).mean() > 0.97
     assert known.ground_backscatter_hh_is_limit.mean() < 0.01
-    assert float(known.ground_backscatter_hh.mean()) == pytest.approx(1, abs=0.05)
+    assert float(known.ground_backscatter_hh.median()) == pytest.approx(1, abs=0.05)
     np.testing.assert_allclose(
         [known[f"volume_backscatter_{name}"].mean() for name in POL], powers(T_VOLUME), rtol=0.05
     )

@@ -30,6 +30,15 @@ def stack(
     return open_stack(path)
 
 
+def pairs(
+    paths: Annotated[list[Path], typer.Argument(help="The stack of each pair, on one grid.")],
+) -> "xr.Dataset":
+    """Single-pass pairs of several dates, such as TanDEM-X's, to be fitted jointly."""
+    from mbpolinsar.io import read_pairs
+
+    return read_pairs(paths)
+
+
 def matlab(
     path: Annotated[Path, typer.Argument(help="A .mat file, of version 5 to 7.3.")],
     slc: Annotated[

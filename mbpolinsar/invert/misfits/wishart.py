@@ -167,7 +167,11 @@ class Wishart(NamedTuple):
 
         deviance, rank, scatter, gains = self._each_channel(predicted, x, statistics)
         deviance = total(deviance) - self.log_determinant
-        dispersion = materialise(2 * self.looks * deviance / total(rank**2))
+        # Pairs that were set to zero have no speckle.
+        measured = (
+            jnp.maximum(total(1.0 * (total(self.pairs.power()) > 0)), 1) / self.pairs.shape[1]
+        )
+        dispersion = materialise(2 * self.looks * deviance / (total(rank**2) * measured))
         scatter = _joined(scatter) * (self.weight**2 / self.looks * jnp.maximum(dispersion, 1.0))
         scatter += identity_like(scatter) * self._ground_prior(x)[2]
         unit = jnp.maximum(dispersion * self.weight / self.looks, 1.0)

@@ -46,12 +46,15 @@ def calibrate(sampler: Sampler, recipe: Recipe) -> Findings:
     found, errors, far = Calibrated(SceneModel(sampler.shift), None, True, 0.0, []), None, None
     if own.tile.cells.tracks > 2 and has_canopy(recipe.model):
         layers = Calibration(tiles, coarse, two_layer_task)
-        far = layers.far_terrain(layers.expected(found.scene))
+        whole = own.tile.groups is None  # or else each group's offset has been removed
+        far = layers.far_terrain(layers.expected(found.scene)) if whole else None
         if far is not None and sampler.tracks > 3:  # with three, any phase offset has such an alias
             found = found._replace(scene=replace(found.scene, terrain_range=far))
             coarse = found.scene.completing(coarse)
             layers = Calibration(tiles, coarse, two_layer_task)
-        found = layers.run(layers.expected(found.scene), screens=recipe.calibrate == "auto")
+        found = layers.run(
+            layers.expected(found.scene), screens=whole and recipe.calibrate == "auto"
+        )
         if found.phases is not None:
             found, errors, tiles = _whole_screen(sampler, coarse, tiles, found, most)
         if not isinstance(own.task.model, TwoLayer):

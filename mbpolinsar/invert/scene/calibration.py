@@ -21,6 +21,7 @@ from mbpolinsar.invert.scene.phase_start import (
     first_planes,
     grow_errors,
     link_phases,
+    trial_heights,
 )
 from mbpolinsar.invert.scene.phases import plane_terms, without_phases
 from mbpolinsar.invert.scene.response import Fitted, Response, hermitian, response
@@ -38,6 +39,7 @@ _UNSETTLED_GAIN, _UNSETTLED_PHASE = 2.0, 0.05  # what is left at the last round 
 _GAP = 12  # empty rows between blocks: more than a neighbourhood reaches
 _FIRST_DISPERSION = 3.0
 _FAR_PERIODS = 5  # of terrain heights, that are searched if the usual one fails
+_HIGHEST_ECHO, _LIFT_STEP = 35.0, 0.7  # m above a known terrain; rad on the longest baseline
 _PLANE_SCALE = 10.0  # of a plane's modes, whose prior then has no say
 
 Cell = Int[np.ndarray, " cell"]
@@ -64,6 +66,7 @@ class _Round(NamedTuple):
     cells: Cells
     fit: Fit
     used: Cell
+    groups: tuple[int, ...] | None
 
     @property
     def dispersion(self) -> PerCell:
@@ -90,7 +93,7 @@ class _Round(NamedTuple):
         pairs = problem.misfit.pairs[..., source]
         coherences = hermitian(np.moveaxis(pairs.re + 1j * pairs.im, -1, 0), 1.0)
         kz = np.asarray(self.cells.kz)[:, source]
-        linked = link_phases(coherences, kz, (lowest + highest) / 2)
+        linked = link_phases(coherences, kz, (lowest + highest) / 2, self.groups)
         period = search_period(np.median(kz, 1, keepdims=True)).item()
         span = float(np.median(highest - lowest))
         return linked._replace(quality=linked.quality * used), span, period
@@ -176,6 +179,8 @@ class Calibration:
         if planes is not None:
             linked, span, period = now.linked(now.used)
             phases = first_planes(linked, planes[:, now.used], span, period) @ planes
+            if self.tile.groups and not span:
+                phases = self._lifted(scene, topography, phases, now)
             now = self._round(scene, topography, phases)
         elif screens:
             phases, now = self._better_start(scene, topography, now, known)
@@ -244,7 +249,7 @@ class Calibration:
         looks = np.asarray(cells.looks)
         full = looks >= 0.5 * np.median(looks[has_data]) if has_data.any() else has_data
         solved = np.isfinite(fit.cells.residual + fit.posterior.speckle.dispersion)
-        return _Round(cells, fit, np.flatnonzero(solved & full))
+        return _Round(cells, fit, np.flatnonzero(solved & full), self.tile.groups)
 
     def _topography(self, now: _Round) -> Topography:
         if "ground_height" not in now.fit.cells.values:
@@ -252,6 +257,15 @@ class Calibration:
         nodes, cells = self.lattice.nodes(), np.flatnonzero(self.tile.has_data())
         ground, std = (np.asarray(by["ground_height"])[nodes] for by in now.fit.cells[:2])
         return read_terrain(self.tile, self.lattice, ground, std, cells)[0]
+
+    def _lifted(
+        self, scene: SceneModel, topography: Topography, phases: Phases, now: _Round
+    ) -> Phases:
+        """The best of the `phases` that differ by a height: the lowest echo may be a crown's."""
+        kz = np.median(now.cells.kz[:, now.used], 1)[:, None]
+        tried = [phases + kz * lift for lift in trial_heights(0, _HIGHEST_ECHO, kz, _LIFT_STEP)]
+        costs = [self._round(scene, topography, own).fit.posterior.cost for own in tried]
+        return tried[np.median(np.array(costs)[:, now.used], 1).argmin()]
 
     def _better_start(
         self, scene: SceneModel, topography: Topography, now: _Round, known: Image | None
@@ -366,7 +380,7 @@ class Calibration:
             centres[name] = Unknown(before.centre, centre, scale, lower, upper, reach)
         most = min(constants.MOST_INDEPENDENT_CELLS, len(now.used) * self.independent)
         cells = now.cells
-        dispersion = np.maximum(now.usual_dispersion(), [1, least_dispersion(cells)])
+        dispersion = np.maximum(now.usual_dispersion(), [1, least_dispersion(self.tile)])
         independent = np.clip(dispersion / np.maximum(dispersion - 1, 1e-3), 1, max(most, 1))
         shift = scene.shift.sensitivity(
             fitted.kz.T, cells.incidence[now.used], cells.slope[now.used]

@@ -6,7 +6,7 @@ import numpy as np
 
 from mbpolinsar.invert import constants
 from mbpolinsar.invert.bounds import has_default_terrain
-from mbpolinsar.invert.method import Cells
+from mbpolinsar.invert.method import Tile
 from mbpolinsar.invert.scene.temporal import LONG_GAP
 from mbpolinsar.invert.task import Task
 from mbpolinsar.models import TwoLayer
@@ -56,8 +56,9 @@ def expected_purity(task: Task) -> Spread | None:
     return Spread(*constants.PURITY_CO_POLAR)
 
 
-def least_dispersion(cells: Cells) -> float:
+def least_dispersion(tile: Tile) -> float:
     """Data with few numbers to spare cannot show how far the model misses them."""
+    cells = tile.cells
     unseen = constants.UNSEEN_DISPERSION[cells.tracks > 2]
-    spare = cells.channels**2 * (cells.tracks * (cells.tracks - 1) - 1) - _UNKNOWNS
+    spare = cells.channels**2 * (int(tile.linked().sum()) - cells.tracks - 1) - _UNKNOWNS
     return 1 + unseen / (1 + max(spare, 0))

@@ -24,7 +24,7 @@ from mbpolinsar.invert.task import Task
 from mbpolinsar.numerics.split import Split
 from mbpolinsar.recipe import Recipe
 from mbpolinsar.signal.channels import channel_vector
-from mbpolinsar.signal.whitening import pair_kz
+from mbpolinsar.signal.whitening import pair_kz, track_pairs
 
 
 def mean_power(cells: Cells) -> PerCell:
@@ -102,7 +102,7 @@ class SceneModel:
         both, volume, top = temporal.per_pair()[..., None].astype(kz.dtype)
         losses: Any = np.empty((4, *kz.shape), kz.dtype)
         with np.errstate(all="ignore"):
-            losses[0] = np.exp(-both)
+            losses[0] = np.exp(-both) * task.tile.linked()[track_pairs(cells.tracks)][:, None]
             for rise in relief[relief.any(1)]:
                 losses[0] *= np.sinc(kz * (rise / (2 * np.pi)))
             if self.shift.resolution:
@@ -110,7 +110,7 @@ class SceneModel:
         losses[1], losses[2] = losses[0] * np.exp(-volume), top
         losses[3] = np.exp(-self.roughness / 2 * kz**2)
         usual = np.full_like(incidence, self.dispersion) if dispersion is None else dispersion
-        usual = np.maximum(usual, least_dispersion(cells))
+        usual = np.maximum(usual, least_dispersion(task.tile))
         centre, scale = expected_purity(task) or (np.nan, np.nan)
         recipe, pol = task.recipe, task.tile.pol
         channels = ChannelChoice.of(pol, recipe.volume_channel, recipe.ground_channel)

@@ -52,16 +52,26 @@ def first_planes(linked: Linked, terms: np.ndarray, span: float, period: float) 
 
 
 def link_phases(
-    coherences: Complex[np.ndarray, "cell channel track track"], kz: PerTrack, datum: PerCell
+    coherences: Complex[np.ndarray, "cell channel track track"],
+    kz: PerTrack,
+    datum: PerCell,
+    groups: tuple[int, ...] | None = None,
 ) -> Linked:
     """The leading eigenvector of the coherence matrix, in the channel where it leads by most.
 
-    Its phases are referred to the height `datum` (m).
+    Its phases are referred to the height `datum` (m). Each of the `groups` that do not cohere with
+    one another is linked alone, and its first track stands for the first of all.
     """
-    values, vectors = np.linalg.eigh(coherences)
-    cell, channel = np.arange(len(values)), values[..., -1].argmax(1)
-    phasors = np.exp(1j * (np.angle(vectors[cell, channel, :, -1].T) + kz * datum))
-    return Linked(phasors, (values[cell, channel, -1] - 1) / (len(kz) - 1), kz - kz.mean(0))
+    labels = np.array(groups or [0] * len(kz))
+    phases, kz, leads = np.zeros(kz.shape), kz.copy(), np.zeros(kz.shape[1])
+    for own in (np.flatnonzero(labels == label) for label in np.unique(labels)):
+        values, vectors = np.linalg.eigh(coherences[:, :, own[:, None], own])
+        cell, channel = np.arange(len(values)), values[..., -1].argmax(1)
+        found = vectors[cell, channel, :, -1].T
+        phases[own], kz[own] = np.angle(found * found[0].conj()), kz[own] - kz[own[0]]
+        leads += values[cell, channel, -1] - 1
+    quality = leads / (len(kz) - len(np.unique(labels)))
+    return Linked(np.exp(1j * (phases + kz * datum)), quality, kz - kz.mean(0))
 
 
 def on_known_terrain(start: Start, terms: np.ndarray, kz: np.ndarray) -> Coefficients:

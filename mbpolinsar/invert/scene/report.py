@@ -34,8 +34,10 @@ def findings(
         "shift_pedestal": Variable(pedestal, "1", "pedestal of the range spectrum's weighting"),
     }
     if scene.temporal is not None:
-        kept = _between_passes(scene, tile.cells.tracks)
-        notes["pass_decorrelation"] = _describe_passes(*kept)
+        kept = _between_passes(scene, tile.cells.tracks) * tile.linked()
+        notes["pass_decorrelation"] = _describe_passes(tile.linked(), *kept)
+        if tile.groups is not None:
+            notes["groups"] = f"tracks cohere only within {describe_groups(tile.groups)}"
         for layer, values in zip(("ground", "volume"), kept, strict=True):
             description = f"coherence of the {layer} between passes"
             variables[f"pass_coherence_{layer}"] = Variable(values, "1", description)
@@ -61,6 +63,15 @@ def findings(
         warnings.append(
             "hours or more lie between the two tracks, and one baseline cannot tell their "
             "decorrelation from height. Expect heights that are far off, or add a track."
+        )
+    if (
+        tile.cells.channels == 1
+        and tile.linked().sum(0).max() == 2
+        and "ground_height" in task.names
+    ):
+        warnings.append(
+            "one channel of a pair cannot find the ground under a dense canopy, which then reads "
+            "far too low. Add a known `ground_height` to the stack, or a second channel."
         )
     return Findings(scene, errors, notes, tuple(warnings), variables)
 
@@ -99,8 +110,15 @@ def _between_passes(scene: SceneModel, tracks: int) -> np.ndarray:
     return matrices
 
 
-def _describe_passes(ground: np.ndarray, volume: np.ndarray) -> str:
-    others = ~np.eye(len(ground), dtype=bool)
+def describe_groups(groups: tuple[int, ...]) -> str:
+    """Such as "(0, 1), (2, 3)"."""
+    members = (np.flatnonzero(np.equal(groups, label)) for label in sorted(set(groups)))
+    return ", ".join(f"({', '.join(map(str, tracks))})" for tracks in members)
+
+
+def _describe_passes(linked: np.ndarray, ground: np.ndarray, volume: np.ndarray) -> str:
+    others = linked & ~np.eye(len(ground), dtype=bool)
+    others |= ~others.any(1, keepdims=True) & ~linked  # a track without a partner has kept none
     means = np.stack([matrix.mean(1, where=others) for matrix in (ground, volume)], 1)
     if means.min() > _NOTABLE_COHERENCE:
         return "no track is notably less coherent than the others"
