@@ -10,6 +10,8 @@ import sys
 NAMES = (
     "real_forests",
     "ground",
+    "edges",
+    "pairs",
     "accuracy",
     "ablation",
     "speed",

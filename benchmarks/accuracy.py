@@ -16,17 +16,24 @@ from mbpolinsar.simulate.scenes import TRAUNSTEIN_KZ
 
 SCENES = Path(__file__).resolve().parents[2] / "shared" / "scenes"
 FOUR_TRACKS = np.array([0.0, 0.05, 0.12, 0.2])
+LAYERS = "t_ground", "t_volume"
 METHODS = ("two-layer", "likelihood", "auto")
 
 
 def errors(result: xr.Dataset, truth: dict[str, np.ndarray]) -> dict[str, float]:
-    """RMSE and bias (m), and the share of errors within one deviation. NaN counts as 0 m."""
+    """RMSE and bias (m), and the share of errors within one deviation. NaN counts as 0 m.
+
+    Of the layers' matrices, the diagonal counts.
+    """
     figures = {}
     for name, title in (("height", "height"), ("ground_height", "terrain")):
         error = np.nan_to_num(result[name].values) - truth[name]
         figures[f"{title}_rmse"] = np.sqrt(np.mean(error**2))
         figures[f"{title}_bias"] = np.mean(error)
         figures[f"{title}_coverage"] = np.mean(np.abs(error) < result[f"{name}_std"].values)
+    for name in LAYERS:
+        covered = np.abs(result[name].values - truth[name]) < result[f"{name}_std"].values
+        figures[f"{name}_coverage"] = np.diagonal(covered, 0, -2, -1).mean()
     return {name: round(float(value), 2) for name, value in figures.items()}
 
 
@@ -48,6 +55,7 @@ def model_data(
     }
     maps = {name: np.kron(values, np.ones((10, 10))) for name, values in truth.items()}
     stack = simulate(model.replace(**maps), kz, np.pi / 4, (10 * side, 10 * side), **options)
+    truth |= {name: stack[f"true_{name}"].values for name in LAYERS}
     return {
         title: errors(mbpolinsar.fit(stack, window=10, stride=10, **settings), truth)
         for title, settings in fits.items()
@@ -63,6 +71,7 @@ def forest(name: str) -> dict[str, Any]:
         )
         for name in known
     }
+    known |= {name: truth[name].values for name in LAYERS}
     cells = {"azimuth": truth.azimuth_index, "range": truth.range_index}
     fits = {m: mbpolinsar.fit(SCENES / name / "stack.nc", method=m, window=15) for m in METHODS}
     return figures | {method: errors(result.isel(cells), known) for method, result in fits.items()}

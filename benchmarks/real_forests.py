@@ -58,7 +58,7 @@ def catalogue(scenes: dict[str, tuple[xr.Dataset, xr.Dataset]]) -> dict[str, Any
 
 
 def measured(tracks: list[int]) -> dict[str, float]:
-    stack = _load("measured/biosar-l-hh/stack.nc").isel(track=tracks, row=tracks, col=tracks)
+    stack = load("measured/biosar-l-hh/stack.nc").isel(track=tracks, row=tracks, col=tracks)
     result = mbpolinsar.fit(stack)
     terrain, good = abs(result.ground_height), result.status == 0
     figures = {
@@ -67,7 +67,7 @@ def measured(tracks: list[int]) -> dict[str, float]:
         "good": good.mean(),
         "good_but_implausible": (good & ((terrain > 8) | (result.height > 35))).mean(),
     }
-    miss = np.nan_to_num(result.height) - _load("measured/biosar-l-hh/lidar.nc").height.values
+    miss = np.nan_to_num(result.height) - load("measured/biosar-l-hh/lidar.nc").height.values
     surveyed = np.isfinite(miss)
     figures["rmse"] = np.sqrt(np.mean(miss[surveyed] ** 2))
     figures["coverage"] = np.mean((abs(miss) <= result.height_uncertainty.values)[surveyed])
@@ -83,7 +83,7 @@ def subsets(count: int) -> dict[str, list[float]]:
     return {name: [round(float(np.median(own)), 3), max(own)] for name, own in columns.items()}
 
 
-def _load(name: str) -> xr.Dataset:
+def load(name: str) -> xr.Dataset:
     return xr.load_dataset(SHARED / name, engine="h5netcdf")
 
 
@@ -93,7 +93,7 @@ def run(quick: bool) -> dict[str, Any]:
     if quick or not (SHARED / "lidar-scenes").is_dir():
         return figures
     scenes = {
-        path.name: tuple(_load(f"lidar-scenes/{path.name}/{n}.nc") for n in ("stack", "truth"))
+        path.name: tuple(load(f"lidar-scenes/{path.name}/{n}.nc") for n in ("stack", "truth"))
         for path in sorted((SHARED / "lidar-scenes").iterdir())
     }
     figures["lidar surveys"] = catalogue(scenes)

@@ -2,7 +2,7 @@
 
 A few samples around each one give a 2x2 covariance of two tracks in every channel, which holds
 their power, coherence and phase. Two such estimates A and B, of a and b looks, are compared by the
-Wishart likelihood ratio (Conradsen et al. 2003, eq. 16),
+Wishart likelihood ratio (Conradsen et al. 2003),
 
     -2 ln Q = 2 [(a + b) ln det((a A + b B) / (a + b)) - a ln det A - b ln det B],
 
