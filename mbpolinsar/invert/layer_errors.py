@@ -112,6 +112,8 @@ def propagated(
 
 def with_rivals(errors: LayerErrors, layers: Mapping[str, Any], rivals: PerCell) -> LayerErrors:
     """With the posterior's share of `rivals`, under which the power may be shared in any way."""
+    if not errors.variance:  # a covariance model need not have matrices
+        return errors
     whole: Any = sum(layers[name] for name in errors.variance)
     doubt = rivals * _UNKNOWN_SHARE
     powers = diagonal(np.real(whole))

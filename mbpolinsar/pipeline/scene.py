@@ -137,8 +137,9 @@ def open_scene(stack: StackLike, recipe: RecipeLike = None, **settings: Any) -> 
         has_dem="dem" in stack.variables and is_image_map(stack.variables["dem"]),
         slope_given=_kz_includes_slope(stack) or _has_own_slope(stack, tiler.spacing is not None),
     )
-    if recipe.averaging == "edge-aware" and "slc" not in stack:
-        warn_ignored("averaging", "the stack holds covariances, which are averaged already")
+    if recipe.averaging == "edge-aware" and ("slc" not in stack or recipe.sublooks):
+        stored = "the stack holds covariances, which are averaged already"
+        warn_ignored("averaging", "sublooks take whole windows" if "slc" in stack else stored)
         recipe = recipe.model_copy(update={"averaging": "boxcar"})
     elif recipe.averaging == "edge-aware":
         tiler = replace(tiler, likeness=Likeness.of(typical_kz(stack), looks / weight))

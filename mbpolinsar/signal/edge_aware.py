@@ -106,6 +106,7 @@ def alike(
         _distance(*(near.cut(axis, part) for part in (np.s_[length:], np.s_[:-length]))).ravel()
         for axis, length in enumerate(guide)
     ]
+    steps.append(jnp.full(1, jnp.nan, blocks.dtype))  # a window of one sample has no others
     usual = jnp.nan_to_num(jnp.nanmedian(jnp.concatenate(steps))) / chdtri(freedom, 0.5)
     speckle = 0.5 / likeness.looks
     limit = chdtri(freedom, _FALSE_ALARMS) * (speckle + _TEXTURE * jnp.maximum(usual - speckle, 0))

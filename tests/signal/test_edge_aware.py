@@ -55,6 +55,12 @@ def test_holes_and_the_images_scale_change_nothing_else():
     assert np.mean(abs(gamma - usual)[:20] < 1e-4) > 0.99
 
 
+@pytest.mark.parametrize("window", [1, "1x4"])
+def test_the_smallest_windows_keep_a_sample(window):
+    found = multilook(two_stands(0.9, 0.5j), window, averaging="edge-aware")
+    assert np.isfinite(found.covariance).all()
+
+
 def test_covariances_cannot_be_averaged_so():
     stack = multilook(two_stands(0.9, 0.9), **SETTINGS)
     with pytest.warns(DataWarning, match="averaged already"):

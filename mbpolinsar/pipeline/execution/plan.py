@@ -96,7 +96,7 @@ class Workload:
         copies = 1.5 if self.tiler.phase_errors is None else 3.5
         batch = (1 if accelerator else _BATCH_MATRICES) * matrix + _BATCH_OUTPUTS * self.output
         kernel = _PER_WORKER + _LANE_MATRICES * matrix + batch_size(size**2, accelerator) * batch
-        per_cell = copies * matrix + 1600 + _OUTPUT_COPIES * self.output
+        per_cell = copies * matrix + 2400 + _OUTPUT_COPIES * self.output
         if self.tiler.scene_model is not None:  # the losses of every pair, and what two fits saw
             per_cell += 2 * matrix + 1200
         return kernel + cells * per_cell + samples * per_sample
