@@ -59,6 +59,7 @@ EXPECTED = {
         r"t_volume: entropy (\S+),": (0.88, 0.97),  # 0.946 for random dipoles
         r"t_volume: .* alpha (\S+)": (42, 50),  # 45
     },
+    "sweep_frequency_law.py": {r"^extinction: (\S+)": (1.5, 2.5), r"^rise: (\S+)": (0.55, 1.05)},
     "train_profile.py": {r"stands: (\S+) m before": (1.6, 3), r"(\S+) m after": (0, 1.1)},
     "three_layers.py": {
         r"three-layer data.* (\S+)%": (90, 100),

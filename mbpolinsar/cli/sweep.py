@@ -31,6 +31,9 @@ def command(
     ports: Annotated[
         str | None, option(_GEOMETRY, "MAP", "HV (port 1 is H; default), VH, or HH=S31,VV=S42.")
     ] = None,
+    footprint: Annotated[
+        str | None, option(_GEOMETRY, "EDGE", "What ends the footprint: plot (default) or beam.")
+    ] = None,
     series: Annotated[
         bool,
         typer.Option(
@@ -110,6 +113,7 @@ def command(
         reference_target=reference_target,
         gate=_interval("--gate", gate),
         spreading=spreading,
+        footprint=footprint,
         band_ghz=_interval("--band-ghz", band_ghz),
         sub_bands=sub_bands,
         profile=profile,

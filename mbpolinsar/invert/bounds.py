@@ -2,7 +2,7 @@
 
 from collections.abc import Collection, Iterable, Mapping
 from dataclasses import dataclass, field, replace
-from typing import Any, Generic, TypeVar
+from typing import Any, Generic
 
 import jax
 import numpy as np
@@ -11,7 +11,7 @@ from jaxtyping import Array, Bool, Float
 from mbpolinsar.errors import InputError, unknown_name
 from mbpolinsar.invert.method import Tile
 from mbpolinsar.models import CovarianceModel
-from mbpolinsar.models.parameters import Model, Parameter
+from mbpolinsar.models.parameters import AnyModel, Model, Parameter
 from mbpolinsar.numerics.batches import Shared, namespace
 from mbpolinsar.numerics.split import Real
 from mbpolinsar.recipe import Recipe
@@ -19,7 +19,6 @@ from mbpolinsar.solve.levenberg import Point
 
 # A value fixes a parameter; a pair of values bounds it, NaN standing for the default bound.
 Constraints = Mapping[str, Real | tuple[Real, Real]]
-AnyModel = TypeVar("AnyModel", bound=Model)
 
 _BUILT_IN_TERRAIN = -50.0, 50.0  # m
 _WIDEST_IRREGULAR = 80.0  # m; a tiny baseline must not stretch the search without limit

@@ -2,6 +2,7 @@
 
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field, replace
+from functools import reduce
 from typing import Any, NamedTuple, Protocol
 
 import jax
@@ -30,22 +31,24 @@ from mbpolinsar.invert.method import FOREST_KEYS, Cells, Estimate, Method, Tile
 from mbpolinsar.invert.misfits.channels import Channels, Observed, Predicted
 from mbpolinsar.invert.starts import best_starts, candidates, terrain_nodes
 from mbpolinsar.invert.status import Status
-from mbpolinsar.models import Geometry, TwoLayer
+from mbpolinsar.models import Geometry
 from mbpolinsar.models.acquisition import QUAD_POL
 from mbpolinsar.models.geometry import DB_PER_NEPER
+from mbpolinsar.models.near_field import Canopy
 from mbpolinsar.models.oriented import OrientedVolume, OVoG, ratio_name
+from mbpolinsar.models.parameters import Model
 from mbpolinsar.models.two_layer import thermal_noise
-from mbpolinsar.numerics.batches import constant, lanes_of, map_cells, namespace
+from mbpolinsar.numerics.batches import constant, is_traced, lanes_of, map_cells, namespace
 from mbpolinsar.numerics.matrices import diagonal, unfold
 from mbpolinsar.numerics.split import Real, Split, select, stack
 from mbpolinsar.numerics.sums import materialise
 from mbpolinsar.recipe import Recipe
 from mbpolinsar.signal.channels import channel_vector
 from mbpolinsar.signal.whitening import pair_kz
-from mbpolinsar.solve.levenberg import Point
+from mbpolinsar.solve.levenberg import Point, Solution
 from mbpolinsar.solve.starts import search_grid
 
-_EXTINCTIONS = ("extinction", "extinction_h", "extinction_v")
+EXTINCTIONS = ("extinction", "extinction_h", "extinction_v")
 # Coherence says little about extinction, and a shorter, opaque canopy mimics a taller, clear one.
 # So the two-way loss through the canopy has a weak prior: log(loss + offset) is normal, with a
 # median loss of 3 dB, and two standard deviations reach from 0 to 19 dB, which hides the ground.
@@ -59,11 +62,11 @@ _RIVAL_START = 3.0  # a further start is followed up if its cost is within this 
 class Sight(Protocol):
     """How a radar sees a model, as a pytree with the cell axis last."""
 
-    def in_bands(self, model: Any) -> OVoG:
+    def in_bands(self, model: Any) -> Any:
         """The model, with any value that depends on frequency shaped (band, cell)."""
 
-    def coherences(self, layers: TwoLayer, geometry: Geometry) -> tuple[Split, Split]:
-        """Those of ground and volume, shaped (pair, band, cell)."""
+    def coherences(self, canopy: Canopy, geometry: Geometry) -> tuple[list[Split], Real]:
+        """Those of each layer, shaped (pair, channel, band, cell), and a further residual."""
 
 
 class _FarField(NamedTuple):
@@ -72,9 +75,17 @@ class _FarField(NamedTuple):
     def in_bands(self, model: OVoG) -> OVoG:
         return model
 
-    def coherences(self, layers: TwoLayer, geometry: Geometry) -> tuple[Split, Split]:
-        ground, volume = layers.layer_coherences(self.kz, geometry)
-        return Split.of(ground), Split.of(volume)
+    def coherences(self, canopy: Canopy, geometry: Geometry) -> tuple[list[Split], Real]:
+        return canopy.layers(self.kz, geometry), 0.0
+
+
+def extent(model: Model) -> tuple[Real, Real]:
+    """The soil's level, and the depth (m) of the tallest layer on it: by the parameters' names."""
+    values, declared = model.values(), model.parameters()
+    soil = values.pop("ground_height", 0.0)
+    lengths = [name for name in values if declared[name].units == "m"]
+    depths = [values[name] for name in [n for n in lengths if n.endswith("height")] or lengths]
+    return soil, reduce(namespace(values).maximum, depths, 0.0)
 
 
 @jax.tree_util.register_dataclass
@@ -95,14 +106,15 @@ class Oriented:
     def predict(self, x: Point) -> tuple[Predicted, Predicted]:
         def at(x: Point) -> Predicted:
             model = self.search.at(x)
-            ground, volume, ratio = self._layers(model)
-            mixed = ground + (volume - ground) / (1 + ratio)
-            values, noise = model.values(), thermal_noise(model) + jnp.zeros_like(x[0])
-            path = self._loss_per_extinction(values["height"])
-            losses = [values[name] * path for name in self.search.names if name in _EXTINCTIONS]
+            canopy = self._canopy(model)
+            layers, penalty = self.sight.coherences(canopy, self.geometry)
+            values, noise = model.values(), self._noise(model) + jnp.zeros_like(x[0])
+            path = self._loss_per_extinction(values.get("height", extent(model)[1]))
+            losses = [values[name] * path for name in self.search.names if name in EXTINCTIONS]
             loss = jnp.stack(losses) if losses else jnp.full_like(x[:1], _TYPICAL_LOSS)
             distance = jnp.log((loss + _LOSS_OFFSET) / (_TYPICAL_LOSS + _LOSS_OFFSET))
-            return Predicted(mixed, noise, distance / _LOSS_SPREAD * self.prior_weight)
+            penalties = distance / _LOSS_SPREAD * self.prior_weight, penalty + jnp.zeros_like(x[:1])
+            return Predicted(canopy.mixed(materialise(layers)), noise, jnp.concatenate(penalties))
 
         return linearised(at, x)
 
@@ -111,8 +123,9 @@ class Oriented:
         search, used = self.search, observed.looks > 0
         height = (search.named() | dict(values))["height"]
         typical = _TYPICAL_LOSS / jnp.maximum(self._loss_per_extinction(height), 1e-3)
-        model = search.at(search.point({**values, **dict.fromkeys(_EXTINCTIONS, typical)}))
-        ground, volume, _ = self._layers(model)
+        model = search.at(search.point({**values, **dict.fromkeys(EXTINCTIONS, typical)}))
+        layers, penalty = self.sight.coherences(self._canopy(model), self.geometry)
+        ground, volume = materialise(layers)
         line = (ground - volume) * used
         offset = (observed.pairs() / observed.signal_share - volume) * used
         share = line.dot(offset).sum((0, 2)) / (line.power().sum((0, 2)) + 1e-12)
@@ -120,22 +133,30 @@ class Oriented:
         ratio = jnp.clip((share / jnp.maximum(1 - share, 1e-6))[:, None], *limits)
         best = {ratio_name(name): ratio[row, 0] for row, name in enumerate(self.pol)}
         cost = (offset - line * (ratio / (1 + ratio))).power().sum((0, 1, 2))
-        return search.point(model.values() | best), cost
+        return search.point(model.values() | best), cost + penalty**2 / observed.looks.max(0)
 
-    def _layers(self, model: Any) -> tuple[Split, Split, Float[Array, "channel #band cell"]]:
-        """The ground's and the volume's coherences (pair, channel, band, cell), and their ratio."""
+    def _canopy(self, model: Any) -> Canopy:
+        """The ground and the volume."""
         model = self.sight.in_bands(model)
         each = [model.layers(name) for name in self.pol]
 
-        def channel(values: dict[str, Real]) -> tuple[Split, Split]:
-            return self.sight.coherences(each[0].replace(**values), self.geometry)
+        def layers(kz: Array, geometry: Geometry) -> list[Split]:
+            def channel(values: dict[str, Real]) -> list[Split]:
+                both = each[0].replace(**values).layer_coherences(kz, geometry)
+                return list(map(Split.of, jnp.broadcast_arrays(*both)))
 
-        ground, volume = jax.vmap(channel, out_axes=1)(stack([own.values() for own in each]))
-        return materialise((ground, volume, self._ratios(model)))
+            return jax.vmap(channel, out_axes=-3)(stack([own.values() for own in each]))
+
+        volume = 1 / (1 + self._ratios(model))
+        return Canopy(layers, [1 - volume, volume], *extent(model))
+
+    def _noise(self, model: Model) -> Real:
+        """The share of noise that the coherences leave out."""
+        return thermal_noise(model)
 
     def _ratios(self, model: Any) -> Float[Array, "channel #band cell"]:
         values = model.values()
-        return jnp.stack([jnp.atleast_2d(values[ratio_name(name)]) for name in self.pol])
+        return stack([jnp.atleast_2d(values[ratio_name(name)]) for name in self.pol])
 
     def _loss_per_extinction(self, height: Real) -> Array:
         """Two-way loss of power (dB) through the canopy for an extinction of 1 dB/m."""
@@ -162,24 +183,38 @@ def _starts(per_cell: tuple[Oriented, Observed, PerCell], grid: tuple[int, int])
     return jnp.where(cost <= _RIVAL_START * cost[0] + 0.01, starts, jnp.nan)
 
 
-def estimate_oriented(
+def grid_starts(
     model: Oriented, misfit: Channels, longest: PerCell, usable: Flag, grid: tuple[int, int]
-) -> Posterior:
-    """Search a `grid` of soil levels and heights, and refine; `longest` is the largest kz.
-
-    Data without speckle need no prior, and get none.
-    """
-    xp, inputs = namespace(model, misfit), constant((model, misfit.observed, longest))
-    problem = Problem(model, misfit, model.search.lower, model.search.upper)
-    size = problem.lanes if len(misfit.observed.looks) == 1 else 1  # bands fill the vectors
+) -> Starts:
+    """The best points of a `grid` of soil levels and heights; `longest` is the largest kz."""
+    inputs, lanes = constant((model, misfit.observed, longest)), misfit.solver(0)["lanes"]
+    size = lanes if len(misfit.observed.looks) == 1 else 1  # bands fill the vectors
     starts = map_cells(_starts, inputs, where=usable, size=size, grid=grid)
-    aided = estimate(problem, minima(problem, xp.where(usable, starts, np.nan)))
-    suspicious = (aided.speckle.dispersion < _SUSPICIOUSLY_GOOD) & (misfit.freedom > 1)
+    return namespace(starts, usable).where(usable, starts, np.nan)
+
+
+def estimate_oriented(model: Oriented, misfit: Channels, starts: Starts) -> Posterior:
+    """Refine the `starts`. Data without speckle need no prior, and get none."""
+    xp, bounds = namespace(model, misfit), (model.search.lower, model.search.upper)
+
+    def weighted(prior_weight: PerCell) -> Problem:
+        return Problem(replace(model, prior_weight=prior_weight), misfit, *bounds)
+
+    def solved(prior_weight: PerCell, starts: Starts) -> tuple[Posterior, Solution, PerCell]:
+        problem = constant(weighted(prior_weight))
+        found = minima(problem, starts)
+        return estimate(problem, found, refined=False), found, prior_weight
+
+    aided = solved(model.prior_weight, starts)
+    suspicious = (aided[0].speckle.dispersion < _SUSPICIOUSLY_GOOD) & (misfit.freedom > 1)
     first = np.arange(starts.shape[1])[:, None] == 0
-    problem = problem._replace(model=replace(model, prior_weight=0 * model.prior_weight))
-    again = xp.where(suspicious & first, aided.x[:, None], np.nan)
-    unaided = estimate(problem, minima(problem, again))._replace(ambiguous=aided.ambiguous)
-    return select(suspicious & unaided.speckle.details["speckle_free"], unaided, aided)
+    again = xp.where(suspicious & first, aided[0].x[:, None], np.nan)
+    unaided = solved(0 * model.prior_weight, again)
+    exact = suspicious & unaided[0].speckle.details["speckle_free"]
+    posterior, found, weight = select(exact, unaided, aided)
+    # Derivatives take long to compile, so only the chosen minimum gets them.
+    x = estimate(weighted(weight), found).x if is_traced((model, misfit)) else posterior.x
+    return posterior._replace(x=x, ambiguous=aided[0].ambiguous)
 
 
 def ovog_model(recipe: Recipe, default_terms: tuple[str, ...] = ()) -> OVoG:
@@ -196,18 +231,20 @@ def ovog_model(recipe: Recipe, default_terms: tuple[str, ...] = ()) -> OVoG:
     return with_terms(model, recipe.decorrelation, default_terms)
 
 
-def ovog_constraints(model: OVoG, given: Mapping[str, Any], pol: Sequence[str]) -> dict[str, Any]:
+def ovog_constraints(model: Model, given: Mapping[str, Any], pol: Sequence[str]) -> dict[str, Any]:
     """`given`, with `extinction` standing for both, and the ratios of absent channels fixed."""
-    constraints = dict(given)
-    if isinstance(model.volume, OrientedVolume) and "extinction" in constraints:
+    constraints, declared = dict(given), model.parameters()
+    if "extinction" in constraints.keys() - declared and "extinction_h" in declared:
         both = constraints.pop("extinction")
         constraints = {"extinction_h": both, "extinction_v": both} | constraints
-    return constraints | dict.fromkeys(absent_ratios(pol), 0.0)
+    return constraints | dict.fromkeys(absent_ratios(model, pol), 0.0)
 
 
-def absent_ratios(pol: Sequence[str]) -> set[str]:
-    """The ground ratios that none of the channels `pol` has."""
-    return set(map(ratio_name, QUAD_POL)) - set(map(ratio_name, pol))
+def absent_ratios(model: Model, pol: Sequence[str]) -> set[str]:
+    """The model's ratios of power that none of the channels `pol` has."""
+    absent = set(map(ratio_name, QUAD_POL)) - set(map(ratio_name, pol))
+    endings = tuple(name.removeprefix("ground") for name in absent)
+    return {name for name in model.parameters() if name.endswith(endings)}
 
 
 def _observed(cells: Cells, pol: tuple[str, ...]) -> Observed:
@@ -239,7 +276,8 @@ def _fit(given: Given, pol: tuple[str, ...]) -> Fit:
     model = Oriented(search, _FarField(pair_kz(cells.kz)[:, None]), cells.geometry, ones, pol)
     size = lanes_of(cells.tracks)
     misfit = map_cells(_misfit, cells, size=size, pol=pol, parameters=model.unknowns)
-    found = estimate_oriented(model, misfit, xp.ptp(cells.kz, 0), status == Status.GOOD, _GRID)
+    starts = grid_starts(model, misfit, xp.ptp(cells.kz, 0), status == Status.GOOD, _GRID)
+    found = estimate_oriented(model, misfit, starts)
     details = found.speckle.details
     fit = conclude(search, found, details["residual"], details["poor"], status)
     return Fit(fit, found, ones, None)
@@ -259,7 +297,7 @@ def _run(tile: Tile, recipe: Recipe) -> Estimate:
     search = Search.of(model, given, search_period(tile.cells.kz))
     fit = fit_cells(_fit, Given(tile.cells, search), where=tile.has_data(), pol=tile.pol)
     variables = fit.cells.variables(model)
-    for name in absent_ratios(tile.pol):
+    for name in absent_ratios(model, tile.pol):
         del variables[name], variables[f"{name}_std"]
     misfit = "RMS misfit of the channels' coherences"
     variables["residual"] = variables["residual"]._replace(description=misfit)

@@ -112,7 +112,8 @@ def entries(rows: list[Row]) -> list[Entry]:
     for row in rows:
         height, angle = row.position()
         if (height, angle) in found:
-            remedy = "Keep one" if "angle" in row.cells else "Add a column azimuth_deg"
+            column = "Add a column azimuth_deg, with the angle or a lateral position's number"
+            remedy = "Keep one" if "angle" in row.cells else column
             raise InputError(
                 f"{row.where} is a second sweep at {height:g} m and {angle:g} degrees. {remedy}."
             )

@@ -1,6 +1,7 @@
 """The oriented volume, whose extinction depends on polarisation, alone and over ground (OVoG)."""
 
-from typing import Self
+import dataclasses
+from typing import Any, Self
 
 import equinox as eqx
 from jaxtyping import Array, Complex
@@ -15,7 +16,7 @@ from mbpolinsar.models.two_layer import TwoLayer
 from mbpolinsar.numerics.split import Real
 
 HIGHEST_EXTINCTION = 30.0  # dB/m; dense crops at X band
-_HIGHEST_RATIO = 100.0
+HIGHEST_RATIO = 100.0
 
 # How much of a channel's two-way path is vertically polarised.
 _VERTICAL = {"HH": 0.0, "HV": 0.5, "VH": 0.5, "VV": 1.0}
@@ -57,9 +58,9 @@ class OVoG(Model):
     ground: Layer = eqx.field(default_factory=Surface, metadata={"prefix": "ground_layer_"})
     decorrelation: tuple[Decorrelation, ...] = eqx.field(default=(), converter=tuple)
     ground_height: Real = parameter(0.0, -50.0, 50.0, "m", "soil level")
-    ground_ratio_hh: Real = parameter(1.0, 0.0, _HIGHEST_RATIO, "1", "ground over volume in HH")
-    ground_ratio_hv: Real = parameter(0.0, 0.0, _HIGHEST_RATIO, "1", "ground over volume in HV")
-    ground_ratio_vv: Real = parameter(1.0, 0.0, _HIGHEST_RATIO, "1", "ground over volume in VV")
+    ground_ratio_hh: Real = parameter(1.0, 0.0, HIGHEST_RATIO, "1", "ground over volume in HH")
+    ground_ratio_hv: Real = parameter(0.0, 0.0, HIGHEST_RATIO, "1", "ground over volume in HV")
+    ground_ratio_vv: Real = parameter(1.0, 0.0, HIGHEST_RATIO, "1", "ground over volume in VV")
 
     @classmethod
     def around(cls, layers: TwoLayer) -> Self:
@@ -87,9 +88,12 @@ def ratio_name(channel: str) -> str:
 
 
 class Dispersive(Model):
-    """An `OVoG` whose extinctions and ground ratios follow p(f) = p (f / f0)^exponent."""
+    """A model whose extinctions and ground ratios follow p(f) = p (f / f0)^exponent.
 
-    at_centre: OVoG = eqx.field(default_factory=OVoG)
+    If the model has a parameter with the name of one of these exponents, that law is left to it.
+    """
+
+    at_centre: Any = eqx.field(default_factory=OVoG)
     extinction_exponent: Real = parameter(
         0.0, -3.0, 3.0, "1", "power of frequency in the extinctions", free=False
     )
@@ -97,13 +101,17 @@ class Dispersive(Model):
         0.0, -6.0, 6.0, "1", "power of frequency in the ground ratios", free=False
     )
 
-    def at(self, relative_frequency: Real) -> OVoG:
+    def at(self, relative_frequency: Real) -> Any:
         """The model at f / f0."""
         laws = {"extinction": self.extinction_exponent, "ground_ratio": self.ground_ratio_exponent}
         scaled = {
             name: value * relative_frequency**exponent
             for name, value in self.at_centre.values().items()
             for prefix, exponent in laws.items()
-            if name.startswith(prefix)
+            if name.startswith(prefix) and not name.endswith("_exponent")
         }
         return self.at_centre.replace(**scaled)
+
+    def _role(self, field: dataclasses.Field) -> tuple[str, str, Any]:
+        taken = field.name in Model.parameters(self.at_centre)
+        return field.name, "", None if taken else field.metadata.get("parameter")

@@ -42,7 +42,7 @@ class OrientedTwoLayer(CovarianceModel):
 
         power = mean_transmission(acquisition.geometry.attenuation(extinction) * self.volume.height)
         overlap = power / jnp.sqrt(jnp.outer(jnp.diagonal(power), jnp.diagonal(power)))
-        rows, t_volume = _channel_rows(len(own)), acquisition.in_channels(self.t_volume)
+        rows, t_volume = channel_rows(len(own)), acquisition.in_channels(self.t_volume)
         elements = volume * (transformed(rows, t_volume) * overlap)[:, :, None, None]
         back = np.linalg.inv(rows)
         blocks = jnp.einsum("ap,pqij,bq->iajb", back, elements, back, precision="highest")
@@ -60,7 +60,7 @@ class OrientedTwoLayer(CovarianceModel):
 
 def ground_with_ratios(t_ground: Matrix, t_volume: Matrix, ratios: Float[Array, " pol"]) -> Matrix:
     """`t_ground` scaled so that each of HH, HV and VV has this ratio of ground to volume."""
-    rows = _channel_rows(len(ratios))
+    rows = channel_rows(len(ratios))
     ground, volume = transformed(rows, t_ground), transformed(rows, t_volume)
     held, wanted = jnp.diagonal(ground).real, ratios * jnp.diagonal(volume).real
     gains = jnp.sqrt(wanted / jnp.where(held > 0, held, 1.0))
@@ -68,6 +68,6 @@ def ground_with_ratios(t_ground: Matrix, t_volume: Matrix, ratios: Float[Array, 
     return transformed(np.linalg.inv(rows), scaled)
 
 
-def _channel_rows(channels: int) -> Float[np.ndarray, "pol pol"]:
+def channel_rows(channels: int) -> Float[np.ndarray, "pol pol"]:
     """From the basis of the matrices to the images."""
     return FROM_PAULI if channels == 3 else np.eye(channels)

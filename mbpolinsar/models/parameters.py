@@ -2,9 +2,10 @@
 
 import dataclasses
 from collections.abc import Iterator
-from typing import Any, Self
+from typing import Any, Self, TypeVar
 
 import equinox as eqx
+import jax
 
 from mbpolinsar.errors import InputError, unknown_name
 from mbpolinsar.numerics.split import Real
@@ -67,6 +68,13 @@ class Model(eqx.Module):
             raise unknown_name("parameter", name, known)
         return self._rebuild(values, "")
 
+    def at_frequency(self, frequency: Real) -> Self:
+        """Write it to give a law of frequency: return a copy with the values at `frequency` Hz.
+
+        A sweep calls it on every part of a model. A stack takes the values as they are.
+        """
+        return self
+
     def _role(self, field: dataclasses.Field) -> tuple[str, str, Any]:
         """A field's name, the prefix that it gives its parts, and its declaration if it has one."""
         return field.name, field.metadata.get("prefix", ""), field.metadata.get("parameter")
@@ -101,6 +109,24 @@ class Model(eqx.Module):
         names = [name for name, _, _ in Model._entries(self)]
         for name in {name for name in names if names.count(name) > 1}:
             raise InputError(f"Two parts of the model both have a parameter '{name}': rename one.")
+
+
+AnyModel = TypeVar("AnyModel", bound=Model)
+
+
+def seen_at(model: AnyModel, frequency: Real) -> AnyModel:
+    """`model` at `frequency` Hz, by the laws of its parts and then its own."""
+
+    def is_part(node: Any) -> bool:
+        return node is not model and isinstance(node, Model)
+
+    def part(node: Any) -> Any:
+        return seen_at(node, frequency) if is_part(node) else node
+
+    seen = jax.tree.map(part, model, is_leaf=is_part).at_frequency(frequency)
+    if type(seen) is not type(model):
+        raise InputError(f"{type(model).__name__}.at_frequency must return `self.replace(...)`.")
+    return seen
 
 
 def _items(name: str, content: Any) -> list[tuple[str, Any]]:

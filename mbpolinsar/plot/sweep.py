@@ -16,6 +16,7 @@ from mbpolinsar.errors import InputError, unknown_name
 from mbpolinsar.plot.coherence import draw_unit_circle
 from mbpolinsar.signal.optimisation import coherence_region
 from mbpolinsar.signal.statistics import cramer_rao_bounds
+from mbpolinsar.sweep.result import total_uncertainty
 
 _FREQUENCY = "frequency (GHz)"
 _MOST_BASELINES = 4
@@ -31,6 +32,8 @@ def plot_sweep(result: xr.Dataset, figure: str | None = None) -> Figure:
             against frequency) or "range" (the range profile and the gate); the first by default.
             A series has one figure, "height", which is against time.
     """
+    if "height" not in result and (figure == "height" or "sweep" in result.dims):
+        raise InputError("This figure shows the parameter `height`, which the result lacks.")
     if "sweep" in result.dims and result.attrs.get("method") == "sweep":
         if figure not in (None, "height"):
             raise unknown_name("figure of a series", str(figure), ["height"])
@@ -73,7 +76,7 @@ def _coherence(result: xr.Dataset) -> Figure:
             top.plot(gigahertz, np.abs(fitted), color=f"C{colour}")
             bottom.errorbar(gigahertz, np.degrees(phase), np.degrees(phase_std), **dots)
             bottom.plot(gigahertz, np.degrees(model_phase), color=f"C{colour}")
-        soil = np.degrees(pair["kz"].values * float(result["ground_height"]))
+        soil = np.degrees(pair["kz"].values * float(result.get("ground_height", 0)))
         bottom.plot(gigahertz, soil, "--", color="0.4", label="fitted soil")
         top.set(title=f"Antenna {title}", ylim=(None, 1))
         bottom.set(xlabel=_FREQUENCY)
@@ -96,7 +99,7 @@ def _regions(result: xr.Dataset) -> Figure:
     if channels > 1:
         scale = np.trace(covariance, axis1=1, axis2=2).real[:, None, None]
         outlines = np.asarray(coherence_region(covariance / scale))
-    soil = np.exp(1j * pair["kz"].values * float(result["ground_height"]))
+    soil = np.exp(1j * pair["kz"].values * float(result.get("ground_height", 0)))
     colours = ScalarMappable(Normalize(gigahertz[0], gigahertz[-1]), colormaps["viridis"])
 
     figure = Figure((11, 5), layout="constrained")
@@ -119,7 +122,7 @@ def _regions(result: xr.Dataset) -> Figure:
 def _height(result: xr.Dataset) -> Figure:
     figure = Figure((7.5, 4.8), layout="constrained")
     axes, gigahertz = figure.subplots(), result["frequency"].values / 1e9
-    height, std = float(result["height"]), float(result["height_std"])
+    height, std = float(result["height"]), float(total_uncertainty(result, "height"))
     axes.axhline(
         height, color="k", label=f"joint fit, {height:.3f} \N{PLUS-MINUS SIGN} {std:.3f} m"
     )
@@ -141,7 +144,7 @@ def _growth(series: xr.Dataset) -> Figure:
     count, timed = series.sizes["sweep"], "time" in series
     plants = series["plant"].values if "plant" in series else np.full(count, "")
     x = series["time"].values if timed else np.arange(count)
-    height, std = series["height"].values, series["height_std"].values
+    height, std = series["height"].values, total_uncertainty(series, "height").values
     vague = np.array(["height" in str(names).split() for names in series["undetermined"].values])
     doubtful = vague | (series["status"].values != 0)
 
@@ -176,7 +179,7 @@ def _growth(series: xr.Dataset) -> Figure:
     else:
         names = [plant or str(index) for index, plant in enumerate(plants)]
         axes.set_xticks(x, names, parse_math=False, rotation=90 * (len("".join(names)) > 60))
-    axes.set(title="Plant height, with one standard deviation", ylabel="height above the soil (m)")
+    axes.set(title="Plant height, with its total uncertainty", ylabel="height above the soil (m)")
     axes.set_ylim(bottom=0)
     axes.grid(color="0.92")
     return figure

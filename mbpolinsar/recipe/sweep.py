@@ -36,13 +36,14 @@ class SweepRecipe(BaseModel):
     remove_static: bool = False
     gate: _Range | None = None
     spreading: bool = False
+    footprint: Literal["plot", "beam"] | None = None
     band_ghz: _Range | None = None
     sub_bands: Annotated[int, Field(ge=1, le=200)] | None = None
 
     profile: Name = "oriented"
     profile_table: tuple[FiniteFloat, ...] | None = None
     decorrelation: tuple[Name, ...] = ()
-    # An `OVoG`, `TwoLayer` or `Profile` given from Python takes the place of the three keys above.
+    # A model given from Python takes the place of the three keys above.
     model: Any = None
     power_law: tuple[_Law, ...] = ()
     parameters: dict[str, FiniteFloat | _Range] = {}

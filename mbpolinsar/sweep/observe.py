@@ -7,8 +7,17 @@ import xarray as xr
 
 from mbpolinsar.errors import InputError
 from mbpolinsar.models.mast import Mast
+from mbpolinsar.models.near_field import Footprint
 from mbpolinsar.recipe.sweep import SweepRecipe
-from mbpolinsar.signal.sweep.bands import Bands, average_bands
+from mbpolinsar.signal.sweep.bands import Bands, angle_looks, average_bands
+from mbpolinsar.signal.sweep.scatterers import (
+    FEWEST_VIEWS,
+    is_discrete,
+    point_echo,
+    sparsity,
+    squared_ranges,
+    static_echo,
+)
 from mbpolinsar.signal.sweep.wideband import (
     RangeProfile,
     Samples,
@@ -19,10 +28,14 @@ from mbpolinsar.signal.sweep.wideband import (
 
 _FEWEST_FREQUENCIES = 8
 _FEW_LOOKS = 30  # per antenna position; below this the standard deviations are rough
+_WIDE = 0.2  # the spread of the squared ranges over their mean; a potted plant's is under 0.15
 
 
 class Observation(NamedTuple):
-    """The bands of the channels `pol`, how they were gated, and `warnings` about the data."""
+    """The bands of the channels `pol`, how they were gated, and `warnings` about the data.
+
+    `sparsity` is one over the effective number of scatterers in each of the independent `views`.
+    """
 
     bands: Bands
     mast: Mast
@@ -31,6 +44,9 @@ class Observation(NamedTuple):
     profile: RangeProfile
     gate: tuple[float, float]
     warnings: list[str]
+    footprint: Footprint
+    sparsity: float
+    views: float
 
 
 def observe(sweep: xr.Dataset, recipe: SweepRecipe) -> Observation:
@@ -42,19 +58,52 @@ def observe(sweep: xr.Dataset, recipe: SweepRecipe) -> Observation:
     frequency = sweep["frequency"].values
     samples, pol = _merge_cross_channels(sweep["scattering"].values, list(sweep["pol"].values))
     samples = remove_reference_range(samples, frequency, mast)
-    profile, gate = locate_echoes(samples, frequency, float(mast.mean_range()), recipe.gate)
-    signal = common_band(samples, frequency, mast, profile, gate, recipe.spreading)
-    bands = average_bands(signal, np.radians(sweep["azimuth_deg"].values), recipe.sub_bands)
+    azimuth, distance = np.radians(sweep["azimuth_deg"].values), float(mast.mean_range())
+    profile, gate = locate_echoes(samples, frequency, distance, recipe.gate)
+    static = static_echo(samples, frequency, azimuth, gate)
+    if removed := static is not None and is_discrete(samples):
+        samples = samples - samples.mean(1, keepdims=True)
+        profile, gate = locate_echoes(samples, frequency, distance, recipe.gate)
+    # Amplitude falls as 1 / R^2; but the area that a beam lights grows as R^2, and power with it.
+    beam = recipe.footprint == "beam"
+    gain = 1.0 if beam else 2.0 * recipe.spreading
+    signal = common_band(samples, frequency, mast, profile, gate, gain)
+    bands = average_bands(signal, azimuth, recipe.sub_bands)
+
+    # The volume's footprint is the one that matters, and the cross-polar channel has least ground.
+    crossed = np.isin(pol, ("HV", "VH"))
+    read = crossed | ~crossed.any()
+    squares = squared_ranges(samples[:, :, read], frequency, gate, distance, gain)
+    footprint = Footprint(squares, read / read.sum(), np.array(float(beam)))
 
     looks, positions = bands.joint_looks.sum(), len(mast.elevation)
+    views = angle_looks(signal.samples, azimuth)
+    point = point_echo(samples, frequency, gate) if views < FEWEST_VIEWS else None
+    clutter = (
+        f"An echo {point or 0:+.2f} m from the reference point stands far above the rest. If it is "
+        "a wall or the antennas' coupling, leave it out with --gate or subtract a --background."
+    )
     if bands.looks.min() < positions:
+        remedy = (
+            "Add turntable angles or lateral positions, or use fewer --sub-bands. If a static "
+            "echo hides the plants, give a --gate or a --background."
+        )
         raise InputError(
             f"{_name(sweep)} gives {bands.looks.min():.1f} looks in a sub-band, too few "
-            f"for {positions} antenna positions. Add turntable angles, or use fewer --sub-bands."
+            f"for {positions} antenna positions. {remedy if point is None else clutter}"
         )
     doubts = {
+        f"A static echo {static or 0:+.2f} m from the reference point, such as a wall's or the "
+        "antennas' coupling, was removed as by --remove-static.": removed,
+        "Many echoes are the same in every view. Unless they are the plants', remove them with "
+        "--remove-static or a --background.": static is not None and not removed,
+        clutter: point is not None,
+        "The footprint is wide, and is taken as a plot that the antenna lights evenly. Confirm "
+        "that with --footprint plot (and --spreading); if the beam ends it, as over a forest, give "
+        "--footprint beam.": recipe.footprint is None and squares.std() > _WIDE * squares.mean(),
         f"Only {looks:.0f} independent looks: the standard deviations are rough. "
-        "Add turntable angles or bandwidth.": looks < _FEW_LOOKS * positions,
+        "Add turntable angles, lateral positions or bandwidth, or leave out any static echo "
+        "with --gate.": looks < _FEW_LOOKS * positions,
         "No echo stands out near the reference point. Check the ground range; or else the "
         "frequency step is too coarse for the plant's depth.": gate[1] - gate[0]
         >= np.ptp(profile.offset) - profile.step,
@@ -63,7 +112,9 @@ def observe(sweep: xr.Dataset, recipe: SweepRecipe) -> Observation:
     }
     warnings = [text for text, holds in doubts.items() if holds]
     centre = float(frequency[0] + frequency[-1]) / 2
-    return Observation(bands, mast, pol, centre, profile, gate, warnings)
+    radius = float(squares.std()) / distance  # twice the spread of the ranges, as on a disc
+    scatterers = footprint, sparsity(signal, azimuth, radius), views
+    return Observation(bands, mast, pol, centre, profile, gate, warnings, *scatterers)
 
 
 def _name(sweep: xr.Dataset) -> str:

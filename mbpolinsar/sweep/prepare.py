@@ -7,11 +7,15 @@ import numpy as np
 import xarray as xr
 
 from mbpolinsar.errors import InputError, unknown_name
+from mbpolinsar.invert.catalogue import completed
 from mbpolinsar.invert.ovog import ovog_constraints, ovog_model
 from mbpolinsar.invert.wideband import SweepProblem, search_ranges
-from mbpolinsar.models import Exponential
+from mbpolinsar.models import TwoLayer
+from mbpolinsar.models.channel_ratios import ChannelRatios
+from mbpolinsar.models.conversion import as_covariance_model, needs_general_fit, terms_of
 from mbpolinsar.models.oriented import HIGHEST_EXTINCTION, Dispersive
 from mbpolinsar.recipe import Recipe
+from mbpolinsar.recipe.settings import warn_ignored
 from mbpolinsar.recipe.sweep import CALIBRATORS, GEOMETRY, SweepRecipe
 from mbpolinsar.sweep.calibrate import calibrate_sweep
 from mbpolinsar.sweep.files import NO_TOUCHSTONE, is_manifest
@@ -44,7 +48,10 @@ def prepare(sweep: xr.Dataset, settings: Mapping[str, Any], read_ports: bool) ->
         ignored["ports"] = NO_TOUCHSTONE
     constraints = _constraints(model, recipe, seen, ignored)
     problem = SweepProblem(
-        seen.bands, seen.mast, tuple(seen.pol), model, constraints, seen.centre_frequency
+        *(seen.bands, seen.mast, tuple(seen.pol), model, constraints, seen.centre_frequency),
+        footprint=seen.footprint,
+        sparsity=seen.sparsity,
+        views=seen.views,
     )
     return PreparedSweep(sweep, recipe, seen, problem, ignored)
 
@@ -53,7 +60,19 @@ def _model(recipe: SweepRecipe) -> Dispersive:
     if "range" in recipe.decorrelation:
         raise InputError("The common-band shift leaves no range decorrelation. Drop that term.")
     keys = ("profile", "profile_table", "decorrelation", "model")
-    return Dispersive(ovog_model(Recipe(**{key: getattr(recipe, key) for key in keys})))
+    named, model = Recipe(**{key: getattr(recipe, key) for key in keys}), recipe.model
+    # A subclass of `TwoLayer` may have parameters and methods that an `OVoG` around it would lose.
+    if not (
+        needs_general_fit(model) or (isinstance(model, TwoLayer) and type(model) is not TwoLayer)
+    ):
+        return Dispersive(ovog_model(named))
+    general = as_covariance_model(completed(model, named))
+    if any(term.needs_tracks() for term in terms_of(general) or ()):
+        raise InputError("A sweep has no tracks or times: give its decorrelation terms `factors`.")
+    for name, kind in general.polarimetry().items():
+        if kind.shape is not None:
+            warn_ignored(f"{name}.shape", "a sweep fits each channel's power on its own")
+    return Dispersive(ChannelRatios.of(general))
 
 
 def _constraints(
@@ -61,16 +80,17 @@ def _constraints(
 ) -> dict[str, Any]:
     """The user's constraints, over ranges that suit plants seen from this mast."""
     declared = model.parameters()
-    defaults = search_ranges(seen.mast, seen.bands.frequency[0])
-    if "ground_layer_height" in declared:
-        defaults["ground_layer_height"] = defaults["height"]
+    ranges = search_ranges(seen.mast, seen.bands.frequency[0])
     # The ranges that the package declares for forests give way; a user's own declaration holds.
-    forest = Exponential().parameters()
-    if declared.get("extinction") is forest["extinction"]:
-        defaults["extinction"] = 0.0, HIGHEST_EXTINCTION
-    own = declared["height"]
-    if own is not forest["height"] and own.lower < defaults["height"][1]:
-        defaults["height"] = own.lower, min(own.upper, defaults["height"][1])
+    forest, defaults = TwoLayer().parameters(), dict[str, Any]()
+    for name, own in declared.items():
+        lower, upper = map(float, ranges.get(name, ranges["height"]))
+        if own == forest["extinction"]:
+            defaults[name] = 0.0, HIGHEST_EXTINCTION
+        elif own == forest["height"]:
+            defaults[name] = lower, upper
+        elif name in ranges and max(own.lower, lower) < min(own.upper, upper):
+            defaults[name] = max(own.lower, lower), min(own.upper, upper)
     defaults = {name: span for name, span in defaults.items() if declared[name].free}
     for law in recipe.power_law:
         if f"power_law.{law}" not in ignored:

@@ -21,6 +21,11 @@ from mbpolinsar.sweep.prepare import PreparedSweep
 
 _PER_PAIR = ("baseline", "frequency")
 _PER_CHANNEL = ("baseline", "pol", "frequency")
+_ENDINGS = ("", "_std", "_uncertainty")
+_FOOTPRINTS = {
+    "plot": "the footprint is a level plot with upright sides, lit evenly",
+    "beam": "the antenna's beam ends the footprint, within a level and uniform canopy",
+}
 _ADVICE = {
     Status.NO_DATA: "The model gives no finite coherence. Check its parameters and bounds.",
     Status.NOT_CONVERGED: "The fit did not converge. Fix a parameter, such as the extinction.",
@@ -71,10 +76,12 @@ def sweep_result(prepared: PreparedSweep, fit: SweepFit) -> xr.Dataset:
         "gate": np.array(seen.gate),
         "angles": sweep.sizes["azimuth_deg"],
         "looks": float(seen.bands.joint_looks.sum()),
+        "sparsity": seen.sparsity,
+        "assumption": _FOOTPRINTS[recipe.footprint or "plot"],
         "undetermined": " ".join(name for name in variables if fit.undetermined.get(name)),
         "warnings": "\n".join(warnings),
     }
-    measured = _measurements(seen, float(variables["ground_height"]), recipe.epsilon)
+    measured = _measurements(seen, float(fit.values.get("ground_height", 0)), recipe.epsilon)
     result = xr.Dataset(variables | measured, coords, attrs)
     result.encoding["inputs"] = sources(sweep)
     return result
@@ -102,9 +109,13 @@ def _parameters(prepared: PreparedSweep, fit: SweepFit) -> dict[str, xr.Variable
         name for name in values if name.endswith("_exponent") and values[name] == std[name] == 0
     }
     leading = ("height", "ground_height", "extinction_h", "extinction_v", "differential_extinction")
-    shown = values.keys() - constant - absent_ratios(prepared.seen.pol)
+    shown = values.keys() - constant - absent_ratios(model, prepared.seen.pol)
     names = [name for name in (*leading, *found) if name in shown]
-    return {key: _variable((), *found[key]) for name in names for key in (name, f"{name}_std")}
+    for name in names:
+        total = np.asarray(float(str(fit.uncertainty[name])))
+        description = f"total uncertainty of {name}, with the finite number of scatterers"
+        found[f"{name}_uncertainty"] = Variable(total, found[name].units, description)
+    return {name + end: _variable((), *found[name + end]) for name in names for end in _ENDINGS}
 
 
 def _measurements(seen: Observation, soil: float, epsilon: float) -> dict[str, xr.Variable]:
@@ -148,6 +159,11 @@ def parameter_names(result: xr.Dataset) -> list[str]:
     return [str(name) for name in result.data_vars if f"{name}_std" in result]
 
 
+def total_uncertainty(result: xr.Dataset, name: str) -> xr.DataArray:
+    """That of a parameter; a result that was stored without one has its standard deviation."""
+    return result.get(f"{name}_uncertainty", result[f"{name}_std"])
+
+
 def members(series: xr.Dataset) -> list[tuple[dict[str, Any], xr.Dataset]]:
     """Each measurement of a series with its labels, and with its doubts as attributes again."""
     found = []
@@ -181,7 +197,9 @@ def summarise(result: xr.Dataset) -> dict[str, Any]:
 def _estimates(result: xr.Dataset) -> dict[str, Any]:
     summary: dict[str, Any] = {}
     for name in parameter_names(result):
-        summary |= {key: _plain(result[key].values) for key in (name, f"{name}_std")}
+        summary |= {
+            key: _plain(result[key].values) for end in _ENDINGS if (key := name + end) in result
+        }
     for name in ("extinction_h", "extinction_v"):
         summary.setdefault(name, summary.get("extinction"))
         summary.setdefault(f"{name}_std", summary.get("extinction_std"))

@@ -6,9 +6,10 @@ from pathlib import Path
 from typing import Any
 
 from mbpolinsar.errors import InputError
+from mbpolinsar.invert.catalogue import takes
 from mbpolinsar.invert.ovog import absent_ratios, ovog_constraints
 from mbpolinsar.io.text import read_toml
-from mbpolinsar.models.oriented import OVoG
+from mbpolinsar.models.parameters import Model
 from mbpolinsar.recipe.settings import merged, warn_ignored
 from mbpolinsar.recipe.sweep import CALIBRATORS, SweepRecipe
 from mbpolinsar.sweep.observe import Observation
@@ -34,25 +35,32 @@ def _read(path: Path) -> dict[str, Any]:
     return table | {key: path.parent / table[key].replace("\\", "/") for key in files}
 
 
-def ignored_sweep_settings(recipe: SweepRecipe, model: OVoG, seen: Observation) -> dict[str, str]:
+def ignored_sweep_settings(recipe: SweepRecipe, model: Model, seen: Observation) -> dict[str, str]:
     """The keys, or entries such as "parameters.height", that have no effect here, and why."""
     ignored, given = dict[str, str](), recipe.parameters
     if recipe.model is not None:
         ignored |= dict.fromkeys(("profile", "profile_table"), "`model` takes its place")
     elif recipe.profile != "tabulated":
         ignored["profile_table"] = "the profile is not `tabulated`"
+    if not takes(recipe.model, "decorrelation"):
+        ignored["decorrelation"] = "the model has no field `decorrelation`"
+    if recipe.footprint == "beam":
+        ignored["spreading"] = "a beam's footprint has its loss with range undone already"
     if (recipe.sub_bands or 0) > len(seen.bands.frequency):
         ignored["sub_bands"] = (
             f"there are only {len(seen.bands.frequency)} frequencies, one to a band"
         )
-    for name in absent_ratios(seen.pol) & given.keys():
+    for name in absent_ratios(model, seen.pol) & given.keys():
         ignored[f"parameters.{name}"] = "that channel was not measured"
     if {"extinction", "extinction_h", "extinction_v"} <= given.keys():
         ignored["parameters.extinction"] = "`extinction_h` and `extinction_v` take its place"
     constraints = ovog_constraints(model, given, seen.pol)
     for law in ("extinction", "ground_ratio"):
         scaled = [name for name in model.parameters() if name.startswith(law)]
-        if all(constraints.get(name) in (0, (0, 0)) for name in scaled):
+        if f"{law}_exponent" in scaled:
+            if law in recipe.power_law:
+                ignored[f"power_law.{law}"] = "the model has an exponent of its own"
+        elif all(constraints.get(name) in (0, (0, 0)) for name in scaled):
             reason = f"the model has no {law.replace('_', ' ')} to vary"
             if law in recipe.power_law:
                 ignored[f"power_law.{law}"] = reason

@@ -3,9 +3,12 @@
 No coherence formula enters, so the sweeps are an independent test of the fitted models.
 """
 
+from collections.abc import Callable
+
 import numpy as np
 import xarray as xr
 from jaxtyping import Complex, Float
+from numpy.polynomial.chebyshev import chebpts1, chebvander
 from numpy.typing import ArrayLike
 
 from mbpolinsar.errors import InputError
@@ -17,14 +20,15 @@ from mbpolinsar.sweep.dataset import sweep_from_arrays
 _LEAF_CORRELATION = 1 / 3
 _LEAF_POWER = np.array([1, 1 / 3, 1])
 _SOIL_CORRELATION = 0.9
+_LAW_NODES = 9  # odd, so that one is the band's centre
 
 
 def simulate_sweep(
     *,
     height: float = 0.45,
     ground_height: float = 0.02,
-    extinction_h: float = 1.0,
-    extinction_v: float = 3.0,
+    extinction_h: float | Callable[[float], float] = 1.0,
+    extinction_v: float | Callable[[float], float] = 3.0,
     ground_ratio: tuple[float, float, float] = (1.0, 0.02, 0.7),
     radius: float = 0.25,
     antenna_height: ArrayLike = (2.05, 2.15),
@@ -40,15 +44,24 @@ def simulate_sweep(
     """Sweeps of a cylinder of leaves on a disc of soil; by default Zhou and Cloude's chamber.
 
     Lengths are metres, `ground_height` above `reference_height` and the others above the floor.
-    Extinctions are dB/m, `band` is Hz, and `ground_ratio` is the soil's received power over the
-    leaves' in HH, HV and VV. `snr_db` is per frequency, against the mean power of the channels.
+    Extinctions are dB/m, or functions of the frequency in Hz. `band` is Hz, and `ground_ratio` is
+    the soil's received power over the leaves' in HH, HV and VV, at every frequency.
+    `snr_db` is per frequency, against the mean power of the channels.
     """
-    if min(height, radius, extinction_h, extinction_v, *ground_ratio) < 0 or scatterers < 4:
+    frequency, laws = np.linspace(*band, points), (extinction_h, extinction_v)
+    # With a law, amplitudes are formed at a few frequencies and interpolated between them.
+    count = _LAW_NODES if any(map(callable, laws)) else 1
+    unit = chebpts1(count)
+    nodes = np.mean(band) + np.ptp(band) / 2 * unit
+    blend = np.linalg.solve(
+        *(chebvander(u, count - 1).T for u in (unit, np.linspace(-1, 1, points)))
+    )
+    horizontal, vertical = np.array([[a(f) if callable(a) else a for f in nodes] for a in laws])
+    if min(height, radius, *horizontal, *vertical, *ground_ratio) < 0 or scatterers < 4:
         raise InputError("A simulated plant needs four scatterers or more, and no negative size.")
     random = np.random.default_rng(seed)
     elevation = np.asarray(antenna_height, float) - reference_height
     azimuth = np.radians(np.asarray(azimuth_deg, float))
-    frequency = np.linspace(*band, points)
 
     on_soil = np.arange(scatterers) < scatterers // 4
     depth = height * np.where(on_soil, 1.0, random.random(scatterers))
@@ -57,12 +70,13 @@ def simulate_sweep(
     bearing = 2 * np.pi * random.random(scatterers)
 
     slant = np.hypot(ground_range, elevation.mean()) / elevation.mean()
-    two_way = np.array([2 * extinction_h, extinction_h + extinction_v, 2 * extinction_v])
+    two_way = np.array([2 * horizontal, horizontal + vertical, 2 * vertical]).T[..., None]
     leaves = _reflectivity(random, scatterers, _LEAF_CORRELATION) * np.sqrt(_LEAF_POWER)[:, None]
-    leaves *= np.exp(-np.outer(two_way, depth) * slant / (2 * DB_PER_NEPER)) * ~on_soil
+    leaves = leaves * np.exp(-two_way * depth * slant / (2 * DB_PER_NEPER)) * ~on_soil
     soil = _reflectivity(random, scatterers, _SOIL_CORRELATION) * on_soil
-    balance = np.multiply(ground_ratio, (np.abs(leaves) ** 2).sum(1)) / (np.abs(soil) ** 2).sum(1)
-    amplitude = (leaves + soil * np.sqrt(balance)[:, None]) / np.sqrt(scatterers)
+    balance = np.multiply(ground_ratio, (np.abs(leaves) ** 2).sum(2)) / (np.abs(soil) ** 2).sum(1)
+    amplitude = (leaves + soil * np.sqrt(balance)[..., None]).reshape(-1, scatterers)
+    amplitude /= np.sqrt(scatterers)
 
     sweeps = np.empty((len(elevation), len(azimuth), 3, points), complex)
     for turn, angle in enumerate(azimuth):
@@ -70,7 +84,8 @@ def simulate_sweep(
         flat = ground_range**2 + 2 * ground_range * along + across**2
         for position, above in enumerate(elevation):
             distance = np.sqrt(flat + (above - z) ** 2)
-            sweeps[position, turn] = _echoes(amplitude / distance**2, distance, frequency)
+            echoes = _echoes(amplitude / distance**2, distance, frequency).reshape(count, 3, -1)
+            sweeps[position, turn] = (echoes * blend[:, None]).sum(0)
     sweeps = sweeps[:, :, [0, 1, 1, 2]]
     noise = np.sqrt((np.abs(sweeps) ** 2).mean() * 10 ** (-snr_db / 10))
     sweeps += noise * _gaussian(random, sweeps.shape)
@@ -81,8 +96,8 @@ def simulate_sweep(
         reference_height=reference_height,
         true_height=height,
         true_ground_height=ground_height,
-        true_extinction_h=extinction_h,
-        true_extinction_v=extinction_v,
+        true_extinction_h=horizontal[count // 2],
+        true_extinction_v=vertical[count // 2],
     )
 
 

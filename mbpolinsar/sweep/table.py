@@ -8,7 +8,7 @@ import xarray as xr
 from mbpolinsar.invert.status import Status
 from mbpolinsar.signal.sweep.antenna_calibration import Quality
 from mbpolinsar.sweep.files import member_name
-from mbpolinsar.sweep.result import members, parameter_names
+from mbpolinsar.sweep.result import members, parameter_names, total_uncertainty
 
 
 def sweep_table(result: xr.Dataset) -> str:
@@ -40,11 +40,11 @@ def _series(series: xr.Dataset) -> str:
     wanted = ("height", "ground_height", "extinction", "extinction_h", "extinction_v")
     names = [name for name in wanted if name in series]
     rows = [["", *(f"{name} ({series[name].attrs['units']})" for name in names), "status"]]
-    notes = ["? marks what the data do not determine."]
+    notes = ["+/- is the total uncertainty; ? marks what the data do not determine."]
     for index, (labels, member) in enumerate(members(series)):
         cells = [member_name(labels) or f"sweep {index}"]
         for name in names:
-            value, std = float(member[name]), float(member[f"{name}_std"])
+            value, std = float(member[name]), float(total_uncertainty(member, name))
             digits = 3 if name.endswith("height") else 2
             spread = f"+/- {std:.{digits}f}" if std else "fixed"
             vague = name in member.attrs["undetermined"].split()
@@ -57,14 +57,15 @@ def _series(series: xr.Dataset) -> str:
 
 
 def _parameters(result: xr.Dataset) -> list[str]:
-    lines = [f"{'Joint fit':<24}{'value':>9}{'std':>9}"]
+    lines = [f"{'Joint fit':<24}{'value':>9}{'std':>9}{'total':>9}"]
     for name in parameter_names(result):
         value, std = float(result[name]), float(result[f"{name}_std"])
         units = result[name].attrs["units"]
         units, digits = ("" if units == "1" else units), (3 if units == "m" else 2)
-        spread = f"{std:.{digits}f}" if std else "fixed"
+        total = float(total_uncertainty(result, name))
+        spread = f"{std:>9.{digits}f}{total:>9.{digits}f}" if std else f"{'fixed':>9}{'':9}"
         note = "not determined" if name in result.attrs["undetermined"].split() else ""
-        lines.append(f"{name:<24}{value:>9.{digits}f}{spread:>9}  {units:<6}{note}".rstrip())
+        lines.append(f"{name:<24}{value:>9.{digits}f}{spread}  {units:<6}{note}".rstrip())
     return lines
 
 

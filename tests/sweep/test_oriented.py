@@ -5,10 +5,12 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from mbpolinsar.errors import InputError
-from mbpolinsar.models import Exponential, Gaussian, Geometry, TwoLayer
+from mbpolinsar.models import Exponential, Gaussian, Geometry, TwoLayer, parameter
 from mbpolinsar.models.mast import Mast
-from mbpolinsar.models.near_field import near_field_coherences
+from mbpolinsar.models.near_field import Canopy, Footprint, near_field_coherences
 from mbpolinsar.models.oriented import Dispersive, OrientedVolume, OVoG
+from mbpolinsar.models.parameters import seen_at
+from mbpolinsar.numerics.split import Split
 from tests.sweep.reference import volume_by_quadrature
 
 KZ = np.array([-6.0, -0.5, 0.0, 1.0, 4.0])
@@ -63,15 +65,59 @@ def test_only_eigenpolarisations_are_channels():
         OVoG().coherence(1.0, Geometry(0.8), "HH+VV")
 
 
+@jax.jit
+def from_a_mast(layers, mast, wavenumber, footprint=None):
+    def both(kz, geometry):
+        return [Split.of(own[..., None, :, :]) for own in layers.layer_coherences(kz, geometry)]
+
+    canopy = Canopy(both, [0.0, 1.0], layers.ground_height, layers.volume.height)
+    mast, points = (
+        mast._replace(elevation=mast.elevation[:, None]),
+        wavenumber + np.zeros((1, 1, 1)),
+    )
+    found = near_field_coherences(canopy, mast, points, Geometry(0.9), footprint)[0]
+    return [own.complex().reshape(()) for own in found]
+
+
 def test_near_field_coherence_of_any_profile_equals_the_sum_over_exact_ranges():
     mast, wavenumber = Mast(np.array([2.0, 2.1]), 2.5), 150.0
     layers = TwoLayer(Gaussian(1.2, 0.6, 0.3), ground_height=0.05)
-    ground, volume = jax.jit(near_field_coherences)(
-        layers, mast, np.full((1, 1, 1), wavenumber), Geometry(mast.incidence())
-    )
+    ground, volume = from_a_mast(layers, mast, wavenumber)
     share = np.append(0, (np.arange(2000) + 0.5) / 2000)
     distance = np.hypot(2.5, mast.elevation[:, None] - 0.05 - 1.2 * share)
     wave = np.exp(-1j * wavenumber * np.subtract(*mast.common_range(distance)))
     density = np.exp(-0.5 * ((share[1:] - 0.6) / 0.3) ** 2)
-    assert ground.complex().item() == pytest.approx(wave[0], abs=1e-4)
-    assert volume.complex().item() == pytest.approx(np.average(wave[1:], weights=density), abs=1e-3)
+    assert complex(ground) == pytest.approx(wave[0], abs=1e-4)
+    assert complex(volume) == pytest.approx(np.average(wave[1:], weights=density), abs=1e-3)
+
+
+@given(st.floats(0.3, 2), st.floats(0.8, 3), st.floats(20, 200), st.booleans())
+def test_a_footprint_equals_the_sum_over_its_exact_ranges(height, reach, wavenumber, beam):
+    mast = Mast(np.array([4.9, 5.1]), 5.0)
+    share, across = np.meshgrid((np.arange(200) + 0.5) / 200, np.linspace(-1, 1, 80))
+    z = 0.05 + height * share
+    x = (5.5 + reach * across) * ((5 - z) / 5 if beam else 1)
+    slices = np.sort(x**2 + (5 - z) ** 2, None).reshape(16, -1).mean(1)
+    footprint = Footprint(slices[:, None], np.ones((1, 1)), np.array([float(beam)]))
+    layers = TwoLayer(Exponential(height, 0.0), ground_height=0.05)
+    distance = np.hypot(x, mast.elevation[:, None, None] - z)
+    expected = np.exp(-1j * wavenumber * np.subtract(*mast.common_range(distance))).mean()
+    found = complex(from_a_mast(layers, mast, wavenumber, footprint)[1])
+    assert found == pytest.approx(expected, abs=0.02)
+
+
+def test_each_part_of_a_model_follows_its_own_law_of_frequency():
+    class Leaves(Exponential):
+        extinction_exponent: float = parameter(2.0, -3.0, 3.0)
+
+        def at_frequency(self, frequency):
+            return self.replace(extinction=self.extinction * frequency**self.extinction_exponent)
+
+    class Forgetful(Exponential):
+        def at_frequency(self, frequency):
+            self.replace(extinction=frequency)
+
+    model = Dispersive(OVoG(Leaves(1.0, 0.5)))
+    assert seen_at(model.at(3.0), 3.0).values()["extinction"] == 4.5
+    with pytest.raises(InputError, match=r"Forgetful\.at_frequency must return"):
+        seen_at(OVoG(Forgetful()), 3.0)

@@ -2,15 +2,18 @@
 
 from pathlib import Path
 
+import jax
 import numpy as np
 import pytest
 
 from mbpolinsar.errors import InputError
 from mbpolinsar.invert.method import Cells, Tile
+from mbpolinsar.invert.misfits.channels import Channels, Observed, Predicted
 from mbpolinsar.invert.ovog import OVOG
 from mbpolinsar.invert.status import Status
 from mbpolinsar.io import open_dataset, write_dataset
 from mbpolinsar.io.recipe import read_recipe
+from mbpolinsar.numerics.split import Split
 from mbpolinsar.recipe import Recipe
 from mbpolinsar.stack import stack_from_arrays
 from tests.sweep.reference import volume_by_quadrature
@@ -65,6 +68,28 @@ def test_standard_deviations_cover_the_errors():
     for name, value in TRUTH.items():
         assert 0.5 < np.sqrt(np.mean(((found[name] - value) / found[f"{name}_std"]) ** 2)) < 1.3
     assert np.sqrt(np.mean((found["height"] - 1.2) ** 2)) < 0.06
+
+
+def test_speckle_in_the_power_of_many_tracks_is_no_misfit():
+    """The true coherences leave the chi-square of speckle, however many tracks there are."""
+    kz, looks = 0.5 * np.arange(15), 121
+    truth = lexicographic(kz, noise=0.001)[::3, ::3] / 2.001
+    samples = speckle(truth, (40, looks))
+    measured = np.einsum("cli,clj->ijc", samples, samples.conj())
+    power = np.einsum("iic->ic", measured).real
+    ones = np.ones((1, 1, 1, 40))
+    coherence = Split.of((measured / np.sqrt(power * power[:, None]))[:, :, None, None])
+    observed = Observed(coherence, Split.of(ones), looks * ones[0, 0], ones)
+    pairs = Split.of(truth[np.triu_indices(15, 1)][:, None, None, None] * ones)
+    predicted = Predicted(pairs, 0 * ones[0, 0, 0], 0 * ones[0, 0])
+
+    @jax.jit
+    def dispersion(observed):
+        misfit = Channels.of(observed, 0.01, 0)
+        slopes = jax.tree.map(lambda leaf: leaf[..., None, :], predicted)
+        return 2 * misfit.score((predicted, slopes), None).cost / misfit.freedom
+
+    assert 0.7 < dispersion(observed).mean() < 1.2
 
 
 def test_bad_cells_are_flagged_and_leave_the_others_alone():

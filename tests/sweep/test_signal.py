@@ -15,7 +15,7 @@ MAST = Mast(np.array(HEIGHTS) - 0.38, 4.7)
 def shifted(samples, frequency=FREQUENCY, gate=None, mast=MAST, spreading=True):
     samples = remove_reference_range(samples, frequency, mast)
     profile, gate = locate_echoes(samples, frequency, mast.mean_range(), gate)
-    return common_band(samples, frequency, mast, profile, gate, spreading)
+    return common_band(samples, frequency, mast, profile, gate, 2 * spreading)
 
 
 def interferogram(signal):

@@ -1,7 +1,7 @@
 """The misfit of each channel's coherence matrix between tracks, in one or more bands.
 
-It is whitened by the measured matrix, with a free scale (covariance matching). That is as
-efficient as the Wishart likelihood for many looks, and is a plain sum of squares.
+It is whitened by the measured matrix, with a free gain for each track (covariance matching). That
+is as efficient as the Wishart likelihood for many looks, and is a plain sum of squares.
 """
 
 from typing import Any, NamedTuple
@@ -13,7 +13,7 @@ from jaxtyping import Array, Float
 from mbpolinsar.invert.estimate import PerCell, Speckle
 from mbpolinsar.invert.misfits.canonical import track_matrix
 from mbpolinsar.numerics.batches import lanes_of
-from mbpolinsar.numerics.matrices import diagonal, fold, identity_like
+from mbpolinsar.numerics.matrices import diagonal, fold, identity_like, solve_positive
 from mbpolinsar.numerics.split import Split, select
 from mbpolinsar.numerics.sums import materialise, summed
 from mbpolinsar.signal.whitening import track_pairs
@@ -56,6 +56,7 @@ class Channels(NamedTuple):
 
     observed: Observed
     whitener: Split
+    inverse: Split
     loading: PerCell
     weight: Float[Array, "channel band cell"]
     freedom: PerCell
@@ -78,7 +79,8 @@ class Channels(NamedTuple):
         power = diagonal(observed.polarimetric.re)
         repeats = (observed.polarimetric.power() / (power[:, None] * power[None])).sum(1)
         weight = jnp.sqrt(jnp.where(used, observed.looks, 1.0) / repeats) * used
-        return Channels(observed, whitener, jnp.full_like(freedom, loading), weight, freedom)
+        inverse, loaded = whitener.adjoint() @ whitener, jnp.full_like(freedom, loading)
+        return Channels(observed, whitener, inverse, loaded, weight, freedom)
 
     def solver(self, unknowns: int) -> dict[str, Any]:
         if len(self.observed.looks) > 1:
@@ -91,8 +93,23 @@ class Channels(NamedTuple):
         signal = jnp.maximum(1 - predicted.noise * power.mean(0) / power, 0.0)
         return predicted.coherence * (self.observed.signal_share * signal)
 
+    def _with_gains(self, modelled: Split) -> Split:
+        """G R G, with the gains G that match the modelled coherences R to the measured ones.
+
+        Those were divided by each track's measured amplitude, speckle and all. This turns their
+        strong eigenvectors towards the weak ones, where whitening magnifies the error. The gains
+        solve diag(S^-1 (G R G + loading)) = 1, by one Newton step from G = I.
+        """
+        if modelled.shape[0] == 2:  # by symmetry, the gains are equal
+            return modelled
+        share = 1 - self.loading * diagonal(self.inverse.re)
+        system = self.inverse.dot(modelled) + identity_like(modelled.re) * share
+        gains = jnp.abs(solve_positive(system, share[:, None]))
+        return modelled * (gains * gains.swapaxes(0, 1) / (gains * gains).mean(0))
+
     def _residuals(self, predicted: Predicted) -> Float[Array, "residual cell"]:
-        modelled = track_matrix(self._coherences(predicted), 1 + self.loading)
+        modelled = self._with_gains(track_matrix(self._coherences(predicted), 1.0))
+        modelled = materialise(modelled + identity_like(modelled.re) * self.loading)
         white = fold(self.whitener @ modelled @ self.whitener.adjoint())
         scale = diagonal(white).sum(0) / (white * white).sum((0, 1))
         error = (white * scale - identity_like(white)) * self.weight
@@ -101,6 +118,12 @@ class Channels(NamedTuple):
     def score(self, predicted: tuple[Predicted, Predicted], x: Point) -> Quadratic:
         value, linear = jax.linearize(self._residuals, predicted[0])
         return half_squares(*materialise((value, jax.vmap(linear, -2, 1)(predicted[1]))))
+
+    def influence(self, predicted: tuple[Predicted, Predicted], x: Point) -> Split:
+        """The gradient's slope along each coherence, as (pair, channel, band, unknown, cell)."""
+        linear = jax.linearize(self._residuals, predicted[0])[1]
+        back = jax.linear_transpose(linear, predicted[0])
+        return jax.vmap(lambda slope: back(linear(slope))[0].coherence, -2, -2)(predicted[1])
 
     def speckle(
         self, predicted: tuple[Predicted, Predicted], x: Point, score: Quadratic

@@ -50,29 +50,29 @@ def average_bands(
     samples, size = signal.samples, len(signal.frequency)
     # Every channel counts equally towards the looks, whatever its power.
     level = samples / np.sqrt((np.abs(samples) ** 2).mean((1, 3), keepdims=True))
-    whole = _frequency_looks(level)
+    whole = frequency_looks(level)
     if count is None:
-        affordable = whole * _angle_looks(level, azimuth) / _LOOKS_PER_BAND
+        affordable = whole * angle_looks(level, azimuth) / _LOOKS_PER_BAND
         count = int(np.clip(affordable, 2, MOST_BANDS))
     rows = []
     for band in np.array_split(np.arange(size), min(count, size)):
         vectors = np.moveaxis(samples[..., band], 2, 1)
         flat = vectors.reshape(*vectors.shape[:2], -1)
-        angles = _angle_looks(level[..., band], azimuth)
+        angles = angle_looks(level[..., band], azimuth)
         rows.append(
             (
                 signal.frequency[band].mean(),
                 signal.frequency[band].std(),
                 np.einsum("ipn,jqn->ipjq", flat, flat.conj()) / flat.shape[-1],
                 signal.noise[..., band].mean(-1),
-                angles * _frequency_looks(level[..., band]),
+                angles * frequency_looks(level[..., band]),
                 angles * whole * len(band) / size,
             )
         )
     return Bands(*map(np.array, zip(*rows, strict=True)))
 
 
-def _frequency_looks(samples: Complex[np.ndarray, "position angle pol frequency"]) -> float:
+def frequency_looks(samples: Complex[np.ndarray, "position angle pol frequency"]) -> float:
     """n^2 / sum |rho(f, f')|^2, with the correlation measured against the lag."""
     size = samples.shape[-1]
     spectrum = (np.abs(np.fft.fft(samples, 2 * size)) ** 2).mean((0, 1, 2))
@@ -82,7 +82,7 @@ def _frequency_looks(samples: Complex[np.ndarray, "position angle pol frequency"
     return float(size**2 / (2 * shared.sum() - size))
 
 
-def _angle_looks(
+def angle_looks(
     samples: Complex[np.ndarray, "position angle pol frequency"],
     azimuth: Float[np.ndarray, " angle"],
 ) -> float:
@@ -100,7 +100,7 @@ def _angle_looks(
     apart = np.abs(np.angle(np.exp(1j * (azimuth[first] - azimuth[second]))))
     order = np.argsort(apart, kind="stable")
     shared = (np.abs(sweeps @ sweeps.conj().T) ** 2)[first, second][order]
-    chance = min(shared[len(shared) // 2 :].mean(), 1 / _frequency_looks(samples))
+    chance = min(shared[len(shared) // 2 :].mean(), 1 / frequency_looks(samples))
     if chance > 0.9:
         return 1.0
     # Sum outwards, a turn's worth of pairs at a time, until the correlation has died away.

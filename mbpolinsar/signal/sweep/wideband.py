@@ -125,13 +125,13 @@ def common_band(
     mast: Mast,
     profile: RangeProfile,
     gate: tuple[float, float],
-    spreading: bool = False,
+    gain: float = 0.0,
 ) -> CommonBand:
     """Gate the output of `remove_reference_range` and apply the shift of eq. 7, at every range.
 
     Each sweep is fitted by echoes on a grid of ranges. Those within `gate` (offsets, m) are moved
-    to their `Mast.common_range` and summed again; with `spreading`, the 1 / R^2 loss of amplitude
-    across the gate is undone. Unlike a window on the range profile, this keeps the band's edges.
+    to their `Mast.common_range` and summed again; amplitudes are multiplied by range^`gain`.
+    Unlike a window on the range profile, this keeps the band's edges.
     """
     inside = (profile.offset >= gate[0]) & (profile.offset <= gate[1])
     analysis, noise = _fit_echoes(samples, frequency, profile, inside)
@@ -145,11 +145,12 @@ def common_band(
     if kept.sum() < 2:
         raise InputError(
             "The antenna positions share no common band: their spectral shift exceeds the sweep. "
-            "Check the heights and the ground range, or leave out the outermost position."
+            "Check the heights and the ground range, leave out the outermost position, or leave "
+            "out the nearest ranges, where the shift is largest, with --gate."
         )
     wavenumber = two_way_wavenumber(frequency[kept])[:, None]
-    gain = (distance / mast.mean_range()) ** 2 if spreading else np.ones_like(distance)
-    synthesis = np.exp(-1j * wavenumber * (moved - mast.mean_range())[:, None]) * gain[:, None]
+    scale = (np.maximum(distance, 0) / mast.mean_range()) ** gain
+    synthesis = np.exp(-1j * wavenumber * (moved - mast.mean_range())[:, None]) * scale[:, None]
     amplitudes = samples.reshape(len(samples), -1, len(frequency)) @ analysis.T
     shifted = (amplitudes @ synthesis.swapaxes(1, 2)).reshape(*samples.shape[:3], -1)
     # The triangular factor has the same row norms under any synthesis, at a fraction of the size.
