@@ -34,7 +34,7 @@ _PER_SWEEP = {
     "true_ground_height": ("m", "simulated soil level"),
     **{name: ("degree" if name.endswith("deg") else "dB", "of the radar") for name in REPORT},
 }
-_SHARED = ("Conventions", "format_version", "mbpolinsar_version", "method")
+_SHARED = ("Conventions", "format_version", "mbpolinsar_version", "method", "assumption")
 
 
 def fit_sweep_series(
