@@ -43,7 +43,7 @@ CROSS_NOISE = 0.3, 0.5
 # Scale (m2) of the ground's height variance in a window: a metre or so of relief and undergrowth.
 ROUGHNESS = 2.0
 # Scale (m) of a slant resolution that neither the attributes nor the spectra give.
-UNKNOWN_RESOLUTION = 10.0
+UNKNOWN_RESOLUTION = 3.0
 # A temporal term's losses, L nepers in all, cost a log(1 + L / b): most terms are absent, but one
 # that is present may have any size.
 TEMPORAL_PENALTY = 1.5, 0.02
