@@ -233,8 +233,12 @@ def test_a_table_keeps_every_height_and_no_code(heights, code):
     ("name", "content", "message"),
     [
         ("a.txt", b"lat lon note height\n45 -72 20", "3 cells under 4 headings"),
-        ("a.csv.gz", gzip.compress(b"lat,lon,height\n45,-72,20")[:-9], "cannot be unpacked"),
-        ("a.csv.gz", gzip.compress(b"lat,lon,height\n45,-72,tall"), r"a\.csv\.gz, line 2"),
+        (
+            "a.csv.gz",
+            gzip.compress(b"lat,lon,height\n45,-72,20", mtime=0)[:-9],
+            "cannot be unpacked",
+        ),
+        ("a.csv.gz", gzip.compress(b"lat,lon,height\n45,-72,tall", mtime=0), r"a\.csv\.gz, line 2"),
         ("a.geojson", b'{"features": [', "not valid JSON"),
         ("a.geojson", b'{"features": [{"geometry": {"type": "X", "coordinates": [1]}}]}', "Point"),
         ("a.csv", b"lat,lon,height\n-72,45,20", "swapped"),
