@@ -102,7 +102,7 @@ def command(
 ) -> None:
     """Estimate forest height and terrain. Repeat an interrupted command to resume it."""
     with starting(context):
-        from mbpolinsar.cli.report import fit_summary
+        from mbpolinsar.cli.report import fit_summary, next_step, warning_digest
         from mbpolinsar.io.atomic import check_output
         from mbpolinsar.io.recipe import recipe_inputs
         from mbpolinsar.pipeline import fit
@@ -151,5 +151,6 @@ def command(
             progress=report,
         )
     with result:
-        print(fit_summary(result))
-        print(closing_line(output, time.monotonic() - start, meter, result.attrs["device"]))
+        written = closing_line(output, time.monotonic() - start, meter, result.attrs["device"])
+        parts = fit_summary(result), warning_digest(result), written
+        print(*filter(None, parts), next_step(result, stack, output), sep="\n")

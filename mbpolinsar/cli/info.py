@@ -17,7 +17,7 @@ def command(
     as_json: Annotated[bool, typer.Option("--json", help="Print one JSON object.")] = False,
 ) -> None:
     """Check a stack's baselines, coherence, looks and phases; or summarise an output."""
-    from mbpolinsar.cli.report import fit_summary
+    from mbpolinsar.cli.report import fit_summary, notes_table
     from mbpolinsar.cli.tomogram import tomogram_summary
     from mbpolinsar.diagnosis.report import layer_percentiles, layer_table, warning_lines
     from mbpolinsar.io import open_dataset
@@ -36,8 +36,11 @@ def command(
                 percentiles = layer_percentiles(dataset)
                 print_json(settings | {"percentiles": percentiles, "warnings": warnings})
             else:
-                summary = fit_summary if "status" in dataset else tomogram_summary
-                parts = summary(dataset), layer_table(dataset), warning_lines(warnings)
+                heads = [fit_summary, notes_table] if "status" in dataset else [tomogram_summary]
+                parts = [
+                    *(part(dataset) for part in (*heads, layer_table)),
+                    warning_lines(warnings),
+                ]
                 typer.echo("\n\n".join(filter(None, parts)))
         else:
             return _survey(path, window, as_json)

@@ -17,7 +17,7 @@ NO_DATA = "no sampled window has data in every track. Check the footprints and t
 # A uniform canopy of height h keeps a coherence of sinc(kz h / 2), which is 0.95 at this kz h.
 LEAST_PHASE_SPAN = 1.1
 LOW_COHERENCE = 0.3
-_TALL_FOREST, _SHORT_FOREST = 25.0, 20.0  # m
+_TALL_FOREST, SHORT_FOREST = 25.0, 20.0  # m
 _NOTABLE_PART = 0.1  # of the scene
 
 
@@ -47,7 +47,7 @@ def baseline_warnings(kz: Float[np.ndarray, "cell track"]) -> Iterator[str]:
             f"heights above {np.median(ambiguity[long]):.3g} m are ambiguous{where[0]}. For a "
             "taller forest add a shorter baseline, and check that kz is in rad/m."
         )
-    if where := _part(short := LEAST_PHASE_SPAN / span > _SHORT_FOREST):
+    if where := _part(short := LEAST_PHASE_SPAN / span > SHORT_FOREST):
         yield (
             "the baselines are too short to see a canopy under "
             f"{LEAST_PHASE_SPAN / np.median(span[short]):.3g} m{where[0]}. Add a longer one, and "

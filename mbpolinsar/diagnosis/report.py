@@ -47,9 +47,13 @@ def stack_report(stack: xr.Dataset, found: Diagnosis) -> str:
 
 def warning_lines(warnings: Sequence[str]) -> str:
     """Each warning as a wrapped paragraph that starts with "Warning:"."""
-    return "\n".join(
-        textwrap.fill(f"Warning: {text}", _WIDTH, subsequent_indent="  ", break_on_hyphens=False)
-        for text in warnings
+    return "\n".join(wrapped(f"Warning: {text}") for text in warnings)
+
+
+def wrapped(text: str, indent: int = 2) -> str:
+    """A paragraph with a hanging indent, in which flags and paths stay whole."""
+    return textwrap.fill(
+        text, _WIDTH, subsequent_indent=" " * indent, break_on_hyphens=False, break_long_words=False
     )
 
 

@@ -37,19 +37,6 @@ def flag_attributes(dtype: DTypeLike) -> dict[str, Any]:
     }
 
 
-ADVICE = {
-    Status.GOOD: "",
-    Status.NO_DATA: "no valid samples, kz or local incidence here: check footprints and the mask",
-    Status.TOO_FEW_LOOKS: "too few independent samples: use a larger --window",
-    Status.NOT_CONVERGED: "the data barely constrain the model: fix a parameter, e.g. --extinction",
-    Status.AT_BOUND: "height or terrain hit its search range: widen it under [parameters]",
-    Status.POOR_FIT: "no coherence, as on water, or the model misses the data: check with `info`",
-    Status.AMBIGUOUS: "another solution fits as well: narrow the ranges or supply ground_height",
-    Status.LAYOVER: "the slope faces the radar too steeply: only another look direction can help",
-    Status.UNCONSTRAINED: "the data say too little of the height: check the baselines with `info`",
-}
-
-
 def first_status(
     conditions: dict[Status, Bool[ArrayLike, "..."]], earlier: Any = Status.GOOD
 ) -> Int8[Array, "..."]:

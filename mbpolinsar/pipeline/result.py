@@ -11,6 +11,7 @@ import numpy as np
 import xarray as xr
 
 from mbpolinsar import __version__
+from mbpolinsar.diagnosis.findings import LEAST_PHASE_SPAN
 from mbpolinsar.invert.ignored import ignored_settings
 from mbpolinsar.invert.method import Estimate, Findings
 from mbpolinsar.invert.status import flag_attributes
@@ -19,7 +20,7 @@ from mbpolinsar.io.native import FORMAT_VERSION
 from mbpolinsar.io.recipe import recipe_text
 from mbpolinsar.pipeline.corrections import stored_corrections
 from mbpolinsar.pipeline.layout import Layout, carried_names, inherited, placeholder
-from mbpolinsar.pipeline.scene import Scene
+from mbpolinsar.pipeline.scene import Scene, typical_kz
 from mbpolinsar.stack.channels import PAULI
 from mbpolinsar.stack.lazy import IMAGE
 
@@ -75,6 +76,9 @@ def _provenance(scene: Scene) -> dict[str, Any]:
         "pol": " ".join(scene.tiler.pol),
         "looks": scene.looks,
     }
+    kz, pair = typical_kz(scene.stack), scene.recipe.pair
+    if span := np.ptp(kz[list(pair)] if isinstance(pair, tuple) and max(pair) < len(kz) else kz):
+        attrs["lowest_resolved_height"] = float(LEAST_PHASE_SPAN / span)
     if scene.recipe.model is not None:
         attrs["model_object"] = describe_model(scene.recipe.model)
     if scene.method and scene.recipe.method.startswith("python:"):

@@ -124,12 +124,12 @@ def test_info_on_a_stack_and_on_its_result(tmp_path, cli):
     text = cli("info", tmp_path / "result.zarr").out
     assert "two-layer" in text
     assert f"{np.median(result['height']):.3g}" in text
-    assert "Total uncertainty" not in text
+    assert "total uncertainty" not in text
 
     result["height_uncertainty"] = xr.full_like(result["height"], 2.5)
     write_dataset(result.assign_attrs(warnings="one fault.\nanother."), tmp_path / "warned.nc")
     text = cli("info", tmp_path / "warned.nc").out
-    assert "Total uncertainty (median, 1 sigma): height 2.5 m" in text
+    assert "+/- 2.5 m (total uncertainty)" in text
     assert text.endswith("Warning: one fault.\nWarning: another.\n")
     found = json.loads(cli("info", tmp_path / "warned.nc", "--json").out)
     assert found["warnings"] == ["one fault.", "another."]

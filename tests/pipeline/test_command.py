@@ -23,8 +23,9 @@ def test_a_fit_reports_statuses_notes_rate_and_device(cli, tmp_path):
     write_dataset(noise_stack(slc=slc), tmp_path / "stack.zarr")
     code, out, err = cli("fit", tmp_path / "stack.zarr", "-o", tmp_path / "[red].nc", *FLAGS)
     assert code == 0
-    for text in ("75.0%  good", "25.0%  no data", "check footprints", "a probe", "[red].nc"):
+    for text in ("75.0%  good", "25.0%  no data", "check footprints", "[red].nc"):
         assert text in out
+    assert "a probe" in cli("info", tmp_path / "[red].nc").out
     assert "cells/s" in out and "Device: cpu" in out
     assert "100% of 720 cells" in err
 

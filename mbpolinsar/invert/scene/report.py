@@ -17,7 +17,7 @@ from mbpolinsar.models.conversion import terms_of
 from mbpolinsar.signal.whitening import track_pairs
 
 _CROWN_LEVEL = 0.75  # of the height; where the volume's coherence between passes is reported
-_NOTABLE_COHERENCE = 0.97
+NOTABLE_COHERENCE = 0.97
 
 
 def findings(
@@ -120,26 +120,28 @@ def _describe_passes(linked: np.ndarray, ground: np.ndarray, volume: np.ndarray)
     others = linked & ~np.eye(len(ground), dtype=bool)
     others |= ~others.any(1, keepdims=True) & ~linked  # a track without a partner has kept none
     means = np.stack([matrix.mean(1, where=others) for matrix in (ground, volume)], 1)
-    if means.min() > _NOTABLE_COHERENCE:
+    if means.min() > NOTABLE_COHERENCE:
         return "no track is notably less coherent than the others"
-    listed = ", ".join(f"{track}: {g:.2f}/{v:.2f}" for track, (g, v) in enumerate(means))
-    return f"mean coherence of ground/volume with the other tracks, by track: {listed}"
+    listed = (f"track {n}: ground {g:.2f}, volume {v:.2f}" for n, (g, v) in enumerate(means))
+    return "; ".join(["mean coherence with the other tracks", *listed])
 
 
 def _describe_priors(scene: SceneModel, task: Task) -> str:
-    known = expected_spreads(task) | dict(scene.spreads)
-    spreads = ", ".join(f"{n} {s.centre:.3g} +/- {s.scale:.2g}" for n, s in known.items())
-    parts = [f"Student's t, from the neighbours or else from the scene ({spreads or 'none'})"]
+    """A clause for each parameter; `info` prints each clause on a line of its own."""
+    parts, declared = (
+        ["Student's t, from the neighbours or else from the scene"],
+        task.model.parameters(),
+    )
+    for name, (centre, scale) in (expected_spreads(task) | dict(scene.spreads)).items():
+        units = declared[name].units if name in declared else "1"
+        text = f"{name} {centre:.3g} +/- {scale:.2g}" + f" {units}" * (units != "1")
+        if scene.temporal is not None and name in scene.spreads.keys() & constants.EXPECTED:
+            text += " (its centre has the prior {:g} +/- {:g})".format(*constants.EXPECTED[name])
+        parts.append(text)
     if scene.temporal is None:
-        return parts[0]
+        return "; ".join(parts)
     layers = task.guide or task.model
     parts += [
-        "the scene's own means are drawn towards "
-        + ", ".join(
-            f"{name} {centre:g} +/- {scale:g}"
-            for name, (centre, scale) in constants.EXPECTED.items()
-            if name in scene.spreads
-        ),
         f"ground roughness {scene.roughness**0.5:.2f} m",
         f"{'calibrated with the ' if task.guide else ''}profile {type(layers.volume).__name__}",
     ]
