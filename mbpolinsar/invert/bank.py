@@ -1,6 +1,7 @@
-"""A coarse posterior over a bank of canopies and a surface, at every terrain height.
+"""A coarse search of the posterior, over a table of canopies and a surface at every terrain height.
 
-Its modes start the local fits. Eq. 25, which needs no inverse, stands in for the likelihood.
+Its modes are the starts of the local fits. It uses the least squares of Alonso-Gonzalez eq. 25 in
+place of the likelihood, because that needs no matrix inverse.
 """
 
 from dataclasses import replace

@@ -1,6 +1,7 @@
-"""The empirical constants of `auto`, the pair fit and the bare-ground test, each with its reason.
+"""The priors, status thresholds and error budget of the fits to stacks, each with its reason.
 
-They are the same for all data. docs/figures.md names the scenes on which they were chosen.
+They are empirical, and the same for all data; docs/validation.md names the scenes on which they
+were chosen. Numerical settings, such as tolerances and grids, stand beside the code that uses them.
 """
 
 # --- What `auto` expects of a scene before it has seen it: (centre, scale) of the scene's mean. ---
@@ -89,6 +90,10 @@ SAME_SOLUTION = {"ground_height": 1.0, "height": 2.0}
 
 # --- Phase screens. ---
 
+# The correlation lengths that are tried, in windows along azimuth and range, and the strengths
+# (rad). Residual motion varies faster along the flight.
+SCREEN_LENGTHS = ((2.0, 2.0), (2.0, 8.0), (4.0, 4.0), (4.0, 16.0), (8.0, 8.0), (20.0, 20.0))
+SCREEN_STRENGTHS = (0.03, 0.1, 0.3)
 # They are applied if their log evidence per independent cell and observation exceeds this, and
 # their RMS this many radians. Scenes without any stay under 0.01; 5 degrees give more than 1.
 SCREEN_EVIDENCE, LEAST_SCREEN = 0.1, 0.015
@@ -160,7 +165,7 @@ UNSEEN_PHASE = 0.3
 # Distance between coherences, beyond three standard deviations, that no profile should leave.
 PAIR_MISFIT = 0.05
 
-# --- Lidar calibration. docs/lidar.md has the figures. ---
+# --- Lidar calibration, which docs/lidar.md describes. ---
 
 # The centres of the scene's priors that shots may move: how far they may be off, and their bounds.
 LIDAR_CENTRES = {"temporal_coherence": (0.1, 0.3, 1.0), "extinction": (0.1, -0.6, 1.0)}

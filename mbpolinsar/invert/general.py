@@ -1,4 +1,10 @@
-"""Any covariance model by its dense Wishart likelihood (`general`), through its derivatives."""
+"""Any covariance model, fitted by maximum likelihood (`general`).
+
+For a sample covariance S of n rows and L looks, it minimises the complex Wishart deviance
+L [tr(C^-1 S) - ln det(C^-1 S) - n] of the model's covariance C, by Fisher scoring within bounds.
+The unknowns are the model's free parameters, its matrices under their constraints, and a gain for
+each track. It assumes circular Gaussian speckle, and nothing else that the model does not state.
+"""
 
 from functools import partial
 from typing import Any, NamedTuple

@@ -1,4 +1,13 @@
-"""An oriented volume over ground, fitted to HH, HV and VV on all baselines (`ovog`)."""
+"""An oriented volume over ground, fitted to HH, HV and VV on all baselines (`ovog`).
+
+Channel c has the coherence exp(i kz z0) (gamma_V(sigma_c) + mu_c) / (1 + mu_c), where HV's
+extinction is the mean of those of H and V (Zhou and Cloude 2006, eq. 3 to 5). The unknowns are the
+height, the terrain z0, both extinctions and each channel's ground-to-volume ratio mu_c.
+
+The cost is the covariance matching of `misfits.channels`, with a weak prior on the two-way loss
+through the canopy. It assumes that the volume's axes are H and V, and with two tracks that HV
+holds no ground.
+"""
 
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field, replace

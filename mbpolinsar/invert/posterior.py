@@ -1,7 +1,9 @@
-"""The posterior of two layers in a scene: every canopy that a cell's data allow, and none at all.
+"""The posterior of a cell under two layers, as a mixture of canopies and a bare surface.
 
-A local fit of the likelihood starts from each mode of a `bank`, and one more takes the cell for a
-surface. Their evidence weighs them, together with what the likelihood leaves out: the backscatter.
+A local fit of the likelihood and the priors starts from each mode of the coarse search in `bank`.
+One more fit takes the cell for a surface whose channels may each have lost some coherence. Each
+minimum is weighted by its evidence (`mixture`). The likelihood reads only coherences, so the prior
+odds of a canopy come from the backscatter: crowns are bright in every polarisation.
 """
 
 from functools import partial

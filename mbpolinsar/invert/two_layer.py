@@ -1,6 +1,15 @@
-"""The two-layer model by least squares (`two-layer`) and by its likelihood (`likelihood`).
+"""The two-layer model, fitted by least squares (`two-layer`) or by its likelihood (`likelihood`).
 
-Least squares is Alonso-Gonzalez and Papathanassiou's eq. 25. It also starts the likelihood.
+Least squares minimises sum_i<j |Pi_ij - gamma_g (I - T_vn) - gamma_v T_vn|^2 over the whitened
+matrices Pi_ij of all baselines (Alonso-Gonzalez and Papathanassiou, eq. 25). Its unknowns are the
+model's free parameters and the whitened volume matrix T_vn, which is solved for in closed form.
+
+The likelihood starts from that solution and minimises the Wishart deviance of `misfits.wishart`.
+Its unknowns are the same parameters and each canonical channel's share of volume.
+
+Both assume that each layer has the same polarimetric matrix on every track, and the same profile
+in every channel. With two tracks and more than one free parameter of the canopy, they also assume
+that the highest channel holds no ground.
 """
 
 from dataclasses import replace

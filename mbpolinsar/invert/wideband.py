@@ -1,4 +1,10 @@
-"""One fit to every frequency, channel and baseline of a ground-based sweep: a sweep is a cell."""
+"""One fit to every frequency, channel and baseline of a ground-based sweep.
+
+The cost is the covariance matching of `misfits.channels`, summed over the sub-bands and weighted
+by their independent looks. By default the model is the oriented volume over ground of Zhou and
+Cloude (2006), with the unknowns and the prior of `ovog`, and with phases from exact ranges. It
+assumes a level ground and an evenly lit plant. To the estimator, a whole sweep is one cell.
+"""
 
 from collections import defaultdict
 from collections.abc import Mapping, Sequence

@@ -8,6 +8,7 @@ import xarray as xr
 
 from mbpolinsar.errors import InputError
 from mbpolinsar.io.native import open_stack, sources
+from mbpolinsar.io.paths import existing_paths
 from mbpolinsar.stack.lazy import IMAGE, sample
 from mbpolinsar.stack.normalise import normalise_stack, with_history, with_warnings
 
@@ -29,7 +30,7 @@ def read_pairs(paths: Sequence[str | PathLike[str]]) -> xr.Dataset:
     """
     if isinstance(paths, str | PathLike) or len(paths) < 2:
         raise InputError("Give the stacks of two pairs or more.")
-    stacks = [open_stack(path) for path in paths]
+    stacks = [open_stack(path) for path in existing_paths(paths)]
     for number, (path, stack) in enumerate(zip(paths, stacks, strict=True)):
         if "slc" not in stack:
             raise InputError(f"{path} holds covariances. Pairs are joined from single-look images.")

@@ -38,7 +38,10 @@ class CovarianceModel(Model):
         return []
 
     def guide(self) -> TwoLayer:
-        """The model whose fit `starts` receives: random volume over ground."""
+        """The two layers that stand in for this model: by default random volume over ground.
+
+        `starts` receives their fit, and the calibration of phases and decorrelation uses them.
+        """
         return TwoLayer()
 
     def has_starts(self) -> bool:

@@ -8,9 +8,9 @@ import numpy as np
 from mbpolinsar.diagnosis.findings import compiler_warnings
 from mbpolinsar.diagnosis.survey import check_stack
 from mbpolinsar.errors import DataWarning
+from mbpolinsar.invert.auto.calibrate import calibrate_planes
 from mbpolinsar.invert.auto.method import AUTO
 from mbpolinsar.invert.method import Findings, Method, Sampler
-from mbpolinsar.invert.scene.calibrate import calibrate_planes
 from mbpolinsar.invert.scene.phases import UNSETTLED
 from mbpolinsar.invert.scene.range_shift import RangeShift, range_shift
 from mbpolinsar.invert.scene.report import describe_groups

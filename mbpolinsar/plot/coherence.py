@@ -9,13 +9,14 @@ from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 from matplotlib.patches import Circle
 
+from mbpolinsar.diagnosis.advice import USUAL_ADVICE
 from mbpolinsar.errors import InputError
 from mbpolinsar.invert.catalogue import recipe_model
 from mbpolinsar.invert.method import Cells, Tile
 from mbpolinsar.invert.pair.baseline import choose_tracks, two_tracks
 from mbpolinsar.invert.pair.pair_tile import PairTile
 from mbpolinsar.invert.pair.staged import THREE_STAGE
-from mbpolinsar.invert.status import ADVICE, Status
+from mbpolinsar.invert.status import Status
 from mbpolinsar.models import Geometry
 from mbpolinsar.numerics.compiling import compiled
 from mbpolinsar.numerics.matrices import unfold
@@ -66,7 +67,7 @@ def _draw_fit(axes: Axes, tile: Tile, recipe: Recipe, scene: PairTile) -> str:
     """The three-stage solution: its ground, its canopy's locus against height, and a caption."""
     found = {name: v.values[0] for name, v in THREE_STAGE.run(tile, recipe).variables.items()}
     if not np.isfinite(found["height"]):
-        return "no fit: " + ADVICE[Status(found["status"])]
+        return "no fit: " + USUAL_ADVICE[Status(found["status"])]
     kz = float(scene.observed.kz[0])
     geometry = Geometry(scene.cells.incidence[0], scene.cells.slope[0])
     model = recipe_model(recipe)

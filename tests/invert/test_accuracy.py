@@ -66,7 +66,7 @@ def test_the_measured_line(shared):
 @pytest.mark.filterwarnings("ignore::mbpolinsar.errors.DataWarning")
 @pytest.mark.parametrize("count", [3, 2])
 def test_few_measured_tracks_are_right_or_openly_unsure(shared, count):
-    found = real_forests.subsets(count)
+    found = {name: own[1:] for name, own in real_forests.subsets(count).items()}  # median, largest
     assert 0.55 <= found["coverage"][0] <= 0.85
     assert found["good_beyond_three"][1] <= 0.03
     assert count == 2 or (found["rmse"][0] <= 3.8 and found["rmse"][1] <= 6.5)

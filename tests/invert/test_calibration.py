@@ -7,8 +7,8 @@ from hypothesis import strategies as st
 
 from mbpolinsar.errors import InputError
 from mbpolinsar.invert import Tile
+from mbpolinsar.invert.auto.calibrate import calibrate_planes
 from mbpolinsar.invert.gridded import flatten_grid
-from mbpolinsar.invert.scene.calibrate import calibrate_planes
 from mbpolinsar.invert.scene.phases import PhaseErrors
 from mbpolinsar.models import TemporalDecorrelation, ThermalNoise, TwoLayer
 from mbpolinsar.pipeline import fit

@@ -61,6 +61,11 @@ def test_pairs_that_do_not_belong_together_are_refused(files, tmp_path, change, 
         read_pairs([*files, tmp_path / "odd.nc"])
 
 
+def test_a_pair_cannot_count_twice(files):
+    with pytest.raises(InputError, match="duplicated"):
+        read_pairs([*files, files[0]])
+
+
 def test_the_groups_are_found_from_the_data():
     found = check_stack(stack_of(images(), KZ), (10, 10))
     assert found.groups == (0, 0, 1, 1, 2, 2) and not found.warnings

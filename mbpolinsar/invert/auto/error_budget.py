@@ -1,6 +1,7 @@
-"""The whole error of `auto`'s lengths: the posterior, and what its model leaves out.
+"""The total uncertainty of `auto`'s lengths: the posterior, widened by the errors of the model.
 
-The parts add in quadrature to every mode's width. `constants` has their sizes.
+Those errors are taken to be independent and normal, so they add in quadrature to the width of
+every mode. Their sizes are empirical, and `constants` holds them.
 """
 
 from collections.abc import Mapping

@@ -1,8 +1,17 @@
-"""`auto`: a fit of any model to any number of tracks, helped by the scene and the neighbours.
+"""`auto`, the default method: an empirical Bayes fit of any model to any number of tracks.
 
-A first fit on a lattice, under the scene model, gives the slope and each cell's own priors. Those
-have heavy tails, so that a cell's data overrule them when they clearly disagree. Where the nodes
-around a cell agree on a canopy, its own fit starts from theirs instead of a global search.
+Each cell minimises D / phi + sum_x (nu + 1) / 2 ln(1 + (x - m)^2 / (nu s^2)). D is the complex
+Wishart deviance of the cell's covariance, and phi the factor by which it exceeds that of speckle
+in the cells around. The sum holds a Student's t prior with nu = 4 for each free parameter x.
+
+By default the unknowns are the height, the terrain, the extinction or taper, the crown fraction,
+the volume's temporal coherence, the noise, and each canonical channel's share of volume. Phase
+errors, losses between tracks and the scene's priors are taken from `calibrate`. A first fit on a
+lattice of cells gives the slope, and each cell's centres m and scales s. Where the nodes around a
+cell agree on a canopy, its fit starts from their solution and skips the global search.
+
+The method assumes that a window holds one stand of the model's profile, and that the losses
+between two tracks are the same over the whole scene. docs/auto.md states it in full.
 """
 
 from dataclasses import replace
@@ -12,6 +21,7 @@ import numpy as np
 from jaxtyping import Float, Int
 
 from mbpolinsar.invert import constants
+from mbpolinsar.invert.auto.calibrate import calibrate
 from mbpolinsar.invert.auto.error_budget import shape_error, total_uncertainty, unconstrained
 from mbpolinsar.invert.auto.posing import auto_task, uses_one_baseline
 from mbpolinsar.invert.cell_fit import CellFit
@@ -31,7 +41,6 @@ from mbpolinsar.invert.pair.observed import ChannelChoice, observe
 from mbpolinsar.invert.pair.outcome import with_terrain_errors
 from mbpolinsar.invert.pair.terrain import unseen_depth
 from mbpolinsar.invert.prior import Prior
-from mbpolinsar.invert.scene.calibrate import calibrate
 from mbpolinsar.invert.scene.expected import expected_purity
 from mbpolinsar.invert.scene.model import SceneModel
 from mbpolinsar.invert.scene.topography import Topography, read_terrain

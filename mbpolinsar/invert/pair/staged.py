@@ -1,4 +1,10 @@
-"""Line, ground, then canopy: `three-stage` and the methods that vary its last stage."""
+"""`three-stage` (Cloude and Papathanassiou 2003), and the methods that vary its last stage.
+
+The first stage fits a line to the coherences of one baseline. The second takes the ground from
+one of its intersections with the unit circle. The third minimises the distance between the highest
+channel's coherence and exp(i kz z0) gamma_V, over the height and the extinction (Cloude 2005,
+eq. 32 and 33). It assumes that this channel holds no ground, and that nothing decorrelates in time.
+"""
 
 from dataclasses import replace
 from functools import partial

@@ -1,4 +1,12 @@
-"""Estimate what a scene shares from blocks of its cells: fit them, improve its model, repeat."""
+"""Estimate what a scene shares, from blocks of its cells.
+
+The unknowns are the centres and scales of the cells' priors, the temporal losses between tracks,
+each track's phase screen, the ground's roughness, the cross-polar noise and any unknown range
+resolution. Each round fits all cells, and then improves these by `shared_step` and `screens`.
+The cost is the cells' mean negative log-posterior, times the number of independent cells, plus
+the priors of the shared values. An error of the profile is common to all cells, so that number
+is limited to `MOST_INDEPENDENT_CELLS`.
+"""
 
 from collections.abc import Callable, Sequence
 from copy import copy
@@ -321,8 +329,8 @@ class Calibration:
                     modes = smooth_modes(block.shape, self.windows_per_cell, basis.shape[1])
                 else:
                     modes = [_PLANE_SCALE * planes.T]
-                wishes = Response(gradient[among], curvature[among])
-                screen = fit_screen(wishes, at, current[:, block.ravel()], modes, basis)
+                responses = Response(gradient[among], curvature[among])
+                screen = fit_screen(responses, at, current[:, block.ravel()], modes, basis)
                 screens[:, block.ravel()] = screen.phases
                 evidence += screen.evidence
         observations = len(now.used) * self.independent * now.cells.channels * tracks**2 / 2

@@ -1,7 +1,10 @@
-"""Lidar calibration: what shots say of a scene's decorrelation, its profile and its scale.
+"""Lidar calibration: reference heights correct a scene's priors, and then scale its heights.
 
-The first two are centres of the scene's priors, and act through the fit: decorrelation lifts low
-stands more than tall ones. A factor takes what they leave, and keeps open ground at zero.
+The shots first move the centres of two priors, the temporal coherence and the extinction, by
+Gauss-Newton steps on the differences between lidar and radar heights. These act through the fit,
+so they remove the effect of decorrelation where it is largest, in low stands. One factor then
+corrects what remains: the posterior median, given a robust ratio of lidar to radar height. This
+assumes that one correction holds for all the scene's forest. Open ground stays at zero.
 """
 
 from collections.abc import Callable

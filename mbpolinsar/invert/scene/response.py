@@ -1,4 +1,4 @@
-"""How each cell's likelihood responds to what the scene shares, its own parameters following.
+"""The gradient and curvature of each cell's cost in the values that the scene shares.
 
 The likelihood is that of `misfits.wishart`. Along directions a and b of the model's R,
 with A = R^-1 dR, the deviance per look has the slope tr(A (I - R^-1 C)) and the Fisher information

@@ -1,7 +1,9 @@
-"""Smooth phase errors of each track over a block of cells: a Gaussian-process regression.
+"""Smooth phase errors of each track over a block of cells, by Gaussian-process regression.
 
-Each cell says, through its `Response`, which phases it would like and how firmly. The screens'
-correlation length and strength are those of the highest marginal likelihood.
+The observations are the gradient and curvature of each cell's cost in the tracks' phases (its
+`Response`). The screens' correlation length and strength are those of the highest marginal
+likelihood. A phase common to all tracks is not observable, and neither is one proportional to kz
+unless the terrain is known.
 """
 
 from collections.abc import Iterable
@@ -12,11 +14,9 @@ import numpy as np
 from jaxtyping import Float, Int
 from scipy.linalg import cho_factor, cho_solve
 
+from mbpolinsar.invert import constants
 from mbpolinsar.invert.scene.response import Response
 
-# In windows, along azimuth and range. Residual motion varies faster along the flight.
-_LENGTHS = ((2.0, 2.0), (2.0, 8.0), (4.0, 4.0), (4.0, 16.0), (8.0, 8.0), (20.0, 20.0))
-_STRENGTHS = (0.03, 0.1, 0.3)  # rad
 _MOST_UNKNOWNS = 700
 
 Phases = Float[np.ndarray, "track cell"]
@@ -39,27 +39,27 @@ def observable(
 
 
 def fit_screen(
-    wishes: Response,
+    responses: Response,
     at: Int[np.ndarray, " cell"],
     current: Phases,
     families: Iterable[Modes],
     basis: Float[np.ndarray, "track m"],
 ) -> Screen:
-    """`wishes` are those of the cells `at`, from which the phases `current` were removed.
+    """`responses` are those of the cells `at`, from which the phases `current` were removed.
 
     The screen is a sum of the modes of one of the `families`.
     """
     # Single precision can leave a direction that a cell does not see slightly negative.
-    values, vectors = np.linalg.eigh(basis.T @ wishes.curvature @ basis)
+    values, vectors = np.linalg.eigh(basis.T @ responses.curvature @ basis)
     curvature = vectors * np.maximum(values, 0)[:, None] @ vectors.mT
-    right = ((wishes.curvature @ current.T[at, :, None])[..., 0] - wishes.gradient) @ basis
+    right = ((responses.curvature @ current.T[at, :, None])[..., 0] - responses.gradient) @ basis
     size, best = basis.shape[1], Screen(np.zeros_like(current), -np.inf)
     for modes in families:
         seen, count = modes[at], modes.shape[1]
         weighted = (seen[:, :, None] * curvature.reshape(len(at), 1, -1)).reshape(len(at), -1)
         normal = (seen.T @ weighted).reshape(count, count, size, size).swapaxes(1, 2)
         normal, wanted = normal.reshape(count * size, -1), (seen.T @ right).ravel()
-        for strength in _STRENGTHS:
+        for strength in constants.SCREEN_STRENGTHS:
             factor = cho_factor(normal * strength**2 + np.eye(len(normal)))
             weights = cho_solve(factor, wanted * strength**2)
             evidence = wanted @ weights / 2 - np.log(np.diag(factor[0])).sum()
@@ -73,7 +73,8 @@ def smooth_modes(
 ) -> list[Modes]:
     """A family of modes for each correlation length, on a block that has this many `screens`."""
     most = max(_MOST_UNKNOWNS // screens, 12)
-    return [_modes(shape, tuple(np.divide(windows_per_cell, own)), most) for own in _LENGTHS]
+    steps = (tuple(np.divide(windows_per_cell, own)) for own in constants.SCREEN_LENGTHS)
+    return [_modes(shape, own, most) for own in steps]
 
 
 @cache

@@ -1,4 +1,4 @@
-"""One Newton step on all that a scene shares, with every cell's own parameters following."""
+"""One Newton step on all that a scene shares, with each cell's own parameters eliminated."""
 
 from dataclasses import replace
 from functools import partial

@@ -1,4 +1,8 @@
-"""Calibrate a whole scene once, so that no tile decides what all share."""
+"""The calibration of a scene: what all cells share is estimated once, before any tile is fitted.
+
+`scene.calibration` does the estimation on a sample of the cells. This module chooses that sample
+and the model to use, and extends the phase screens from the sample to the whole image.
+"""
 
 from dataclasses import replace
 from functools import partial
