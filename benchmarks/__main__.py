@@ -1,4 +1,4 @@
-"""Reproduce the figures of docs/figures.md: `python -m benchmarks [NAME ...] [--quick]`.
+"""Reproduce the figures of docs/validation.md: `python -m benchmarks [NAME ...] [--quick]`.
 
 Each benchmark runs in a process of its own and prints one JSON object. Keep the machine idle.
 """
@@ -8,6 +8,7 @@ import subprocess
 import sys
 
 NAMES = (
+    "pictures",
     "real_forests",
     "ground",
     "edges",

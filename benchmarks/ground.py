@@ -23,6 +23,7 @@ from mbpolinsar.simulate import crowns, hills, simulate_forest, stands
 
 UTM = "EPSG:32632"
 SQUARE = 30.0  # m
+FINER = 5  # pixels along each of a reference's, onto which a map is resampled
 # Heading (degrees from north), look side, incidence and slope (degrees), and flattening surface.
 FLIGHTS = [
     (20, "right", 40, 3, "dem"),
@@ -50,7 +51,7 @@ def flown(
     degrees = Transformer.from_crs(UTM, "EPSG:4326", always_xy=True)
     longitude, latitude = degrees.transform(place.real, place.imag)
     stack = stack.assign(latitude=(place.dims, latitude), longitude=(place.dims, longitude))
-    top = _squares(ndimage.maximum_filter(canopy, 10), 10)
+    top = block_means(ndimage.maximum_filter(canopy, 10), 10)
     centres = 10 * np.arange(top.shape[1]) + 5
     top[:, (centres < across[0].max().item() + 60) | (centres > across[-1].min().item() - 40)] = (
         np.nan
@@ -70,21 +71,27 @@ def surveyed(folder: Path, mirrored: bool) -> tuple[xr.Dataset, Reference]:
     return stack, (top, transform, crs)
 
 
-def _squares(values: np.ndarray, side: int) -> np.ndarray:
+def block_means(values: np.ndarray, side: int) -> np.ndarray:
     return values.reshape(len(values) // side, side, -1, side).mean((1, 3))
+
+
+def mapped(result: xr.Dataset, reference: Reference, keep_layover: bool) -> np.ndarray:
+    """The exported height, on a grid `FINER` than the reference's."""
+    top, transform, crs = reference
+    fine = np.full(np.multiply(top.shape, FINER), np.nan, "f4")
+    with tempfile.TemporaryDirectory() as folder:
+        (path,) = export_layers(result, Path(folder) / "height.tif", keep_layover=keep_layover)
+        with rasterio.open(path) as raster:
+            grid = transform * rasterio.Affine.scale(1 / FINER)
+            rasterio.warp.reproject(rasterio.band(raster, 1), fine, dst_transform=grid, dst_crs=crs)
+    return fine
 
 
 def rmse(result: xr.Dataset, reference: Reference, keep_layover: bool) -> float:
     """Over squares of 30 m on the ground. A pixel without a height counts as 0 m."""
-    top, transform, crs = reference
-    fine = np.full(np.multiply(top.shape, 5), np.nan, "f4")
-    with tempfile.TemporaryDirectory() as folder:
-        (path,) = export_layers(result, Path(folder) / "height.tif", keep_layover=keep_layover)
-        with rasterio.open(path) as raster:
-            grid = transform * rasterio.Affine.scale(1 / 5)
-            rasterio.warp.reproject(rasterio.band(raster, 1), fine, dst_transform=grid, dst_crs=crs)
+    (top, transform, _), fine = reference, mapped(result, reference, keep_layover)
     side = round(SQUARE / np.hypot(transform.a, transform.d))
-    miss = _squares(np.nan_to_num(fine), 5 * side) - _squares(top, side)
+    miss = block_means(np.nan_to_num(fine), FINER * side) - block_means(top, side)
     return round(float(np.sqrt(np.nanmean(miss**2))), 2)
 
 

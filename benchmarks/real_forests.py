@@ -14,6 +14,7 @@ from benchmarks.accuracy import SCENES as REFERENCE_SCENES
 from benchmarks.forests import SCENES
 from mbpolinsar.errors import DataWarning
 from mbpolinsar.models import MultiLayer, OffsetCanopy, Stratum, Surface
+from mbpolinsar.recipe import Recipe
 
 SHARED = REFERENCE_SCENES.parent
 
@@ -57,9 +58,32 @@ def catalogue(scenes: dict[str, tuple[xr.Dataset, xr.Dataset]]) -> dict[str, Any
     return {name: row for name, (row, _) in found.items()} | {"thirds": round(float(ratio), 2)}
 
 
+def classic(stack: xr.Dataset, truth: xr.Dataset) -> dict[str, float]:
+    """The height RMSE (m) of the classic estimators on a pair. NaN counts as 0 m."""
+    cells, figures = {key: truth.attrs[key] for key in ("window", "stride")}, {}
+    for method in ("three-stage", "phase-amplitude", "sinc"):
+        miss = mbpolinsar.fit(stack, method=method, **cells).height.fillna(0) - truth.height.values
+        figures[method] = round(float(np.sqrt(np.mean(miss.values[truth.forest] ** 2))), 2)
+    return figures
+
+
+def halves(stack: xr.Dataset, truth: xr.Dataset) -> list[dict[str, float]]:
+    """The figures of each half along azimuth, fitted and calibrated on its own."""
+    rows = truth.sizes["azimuth"] // 2
+    step = Recipe.of({"stride": truth.attrs["stride"]}).stride[0]
+    parts = [
+        (slice(n * rows, (n + 1) * rows), slice(n * rows * step, (n + 1) * rows * step))
+        for n in (0, 1)
+    ]
+    return [scores(stack.isel(azimuth=own), truth.isel(azimuth=cells))[0] for cells, own in parts]
+
+
+def measured_stack(tracks: list[int]) -> xr.Dataset:
+    return load("measured/biosar-l-hh/stack.nc").isel(track=tracks, row=tracks, col=tracks)
+
+
 def measured(tracks: list[int]) -> dict[str, float]:
-    stack = load("measured/biosar-l-hh/stack.nc").isel(track=tracks, row=tracks, col=tracks)
-    result = mbpolinsar.fit(stack)
+    result = mbpolinsar.fit(measured_stack(tracks))
     terrain, good = abs(result.ground_height), result.status == 0
     figures = {
         "median_height": result.height.median(),
@@ -77,10 +101,10 @@ def measured(tracks: list[int]) -> dict[str, float]:
 
 
 def subsets(count: int) -> dict[str, list[float]]:
-    """The median and the largest of each figure, over all sets of that many measured tracks."""
+    """The least, median and largest of each figure, over all sets of that many measured tracks."""
     rows = [measured(list(tracks)) for tracks in combinations(range(6), count)]
     columns = {name: [row[name] for row in rows] for name in rows[0]}
-    return {name: [round(float(np.median(own)), 3), max(own)] for name, own in columns.items()}
+    return {n: np.percentile(own, [0, 50, 100]).round(3).tolist() for n, own in columns.items()}
 
 
 def load(name: str) -> xr.Dataset:
@@ -101,6 +125,9 @@ def run(quick: bool) -> dict[str, Any]:
     figures["hardwood-l, HH alone"] = scores(stack.sel(pol=["HH"]), truth)[0]
     strata = MultiLayer([Stratum("ground", Surface()), Stratum("volume", OffsetCanopy())])
     figures["hardwood-l-repeat, MultiLayer"] = scores(*scenes["hardwood-l-repeat"], model=strata)[0]
+    for name in ("conifer-l-pair", "conifer-x", "woodland-x"):
+        figures[f"{name}, classic"] = classic(*scenes[name])
+    figures["woodland-l, in halves"] = halves(*scenes["woodland-l"])
     return figures | {f"BioSAR, {count} tracks": subsets(count) for count in (6, 4, 3, 2)}
 
 

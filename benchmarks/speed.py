@@ -140,7 +140,9 @@ def run(quick: bool) -> dict[str, Any]:
     before = figures["plain"]["cells_per_s"]
     for name, measure in cases.items():
         found, after = measure(), plain(4 * LANES)["cells_per_s"]
-        figures[name] = found | {"times_plain": round(2 * found["cells_per_s"] / (before + after))}
+        beside = round((before + after) / 2)
+        ratio = round(found["cells_per_s"] / beside)
+        figures[name] = found | {"plain_cells_per_s": beside, "times_plain": ratio}
         before = after
     return figures
 
