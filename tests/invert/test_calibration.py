@@ -10,7 +10,8 @@ from mbpolinsar.invert import Tile
 from mbpolinsar.invert.auto.calibrate import calibrate_planes
 from mbpolinsar.invert.gridded import flatten_grid
 from mbpolinsar.invert.scene.phases import PhaseErrors
-from mbpolinsar.models import TemporalDecorrelation, ThermalNoise, TwoLayer
+from mbpolinsar.models import TemporalDecorrelation, ThermalNoise, TwoLayer, Uniform
+from mbpolinsar.models.oriented_covariance import OrientedTwoLayer
 from mbpolinsar.pipeline import fit
 from mbpolinsar.recipe import Recipe
 from mbpolinsar.simulate import simulate, simulate_covariance
@@ -77,6 +78,20 @@ def test_known_terrain_settles_the_part_proportional_to_kz(forest):
     cells, known = with_phases(forest, true.at(POSITION)), {"ground_height": np.float32(TERRAIN)}
     found, _ = estimate_phase_errors(cells, POSITION, Recipe(calibrate="ramp"), known)
     np.testing.assert_allclose(found.at(POSITION), true.at(POSITION), atol=np.radians(1.5))
+
+
+def test_a_covariance_model_is_calibrated_with_its_guide(forest):
+    class Guided(OrientedTwoLayer):
+        def guide(self):
+            return TwoLayer(Uniform())
+
+    cells = with_phases(forest, np.outer([0.0, 0.5, -0.3, 0.4], np.ones(CELLS)))
+    guided, uniform, default = (
+        estimate_phase_errors(cells, POSITION, Recipe(calibrate="offset", model=model), {})[0]
+        for model in (Guided(), Uniform(), None)
+    )
+    np.testing.assert_allclose(guided.offsets, uniform.offsets, atol=1e-6)
+    assert np.abs(guided.offsets - default.offsets).max() > 1e-3
 
 
 @given(st.integers(0, 100))
