@@ -66,37 +66,28 @@ plugins:
 
 nav:
   - Home: index.md
+  - Validation: validation.md
   - Tutorials:
       - From a stack to a map: tutorials/map.md
       - A season of sweeps: tutorials/season.md
       - A new layer model: tutorials/layer.md
   - Data:
       - Conventions: conventions.md
-      - Formats: formats.md
-      - Products: products.md
-      - Orbits: orbits.md
-      - Diagnosis: diagnosis.md
+      - Input formats: formats.md
+      - Checking a stack: diagnosis.md
       - Simulation: simulation.md
   - Fits:
-      - Choosing a method: methods.md
       - The default method: auto.md
-      - One baseline: single-baseline.md
-      - Scene-level fits: scene-fits.md
-      - Lidar: lidar.md
+      - Other methods: methods.md
+      - Models: models.md
+      - Settings and recipes: recipes.md
+      - Large scenes: scaling.md
       - Sweeps: sweeps.md
-      - Recipes: recipes.md
-      - Scaling: scaling.md
-  - Models:
-      - Profiles and decorrelation: models.md
-      - Covariance models: covariance-models.md
   - Results:
-      - Cells and variables: results.md
-      - Uncertainty: uncertainty.md
+      - Results and export: results.md
       - Tomography: tomography.md
-      - Comparing: comparing.md
-      - Export: export.md
+      - Lidar: lidar.md
   - Project:
-      - Figures: figures.md
       - Architecture: architecture.md
       - Contributing: contributing.md
       - Bibliography: bibliography.md

@@ -43,7 +43,7 @@ def measured_line(tracks: dict[str, list[int]], path: Path) -> dict[str, Any]:
             f"{name}: RMSE {found['rmse']:.1f} m against lidar, {found['good']:.0%} of cells good"
         )
         figures[name] = found
-    figure.colorbar(image, ax=rows[::2], label="Capon power (dB below peak)", pad=0.01, aspect=14)
+        figure.colorbar(image, ax=upper, label="Capon power (dB)", pad=0.01, aspect=14)
     rows[-1].set_xlabel("cell along range, from near to far")
     figure.suptitle("Measured data: ESA BioSAR 2008, boreal forest, L band, HH")
     figure.legend(
@@ -76,12 +76,11 @@ def _heights(axes: Axes, line: xr.Dataset, lidar: np.ndarray) -> None:
 
 
 def typical_and_worst(count: int) -> dict[str, list[int]]:
-    """Of all sets of that many tracks, those with the median and the largest RMSE."""
+    """Of all sets of that many tracks, one in the middle by RMSE, and the worst."""
     sets = sorted(map(list, combinations(range(6), count)), key=lambda own: measured(own)["rmse"])
-    chosen = {"median": sets[len(sets) // 2], "worst": sets[-1]}
     return {
-        f"Tracks {', '.join(map(str, own))} (the {rank} of {len(sets)} sets)": own
-        for rank, own in chosen.items()
+        f"Tracks {', '.join(map(str, sets[n]))} (ranked {n + 1} of {len(sets)} sets)": sets[n]
+        for n in (len(sets) // 2, len(sets) - 1)
     }
 
 

@@ -2,7 +2,9 @@
 
 import re
 import shlex
+from collections.abc import Mapping
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 import xarray as xr
@@ -43,7 +45,7 @@ def fit_summary(result: xr.Dataset) -> str:
             lines.append(wrapped(label + text, len(label)))
     lines += [
         _labelled("Canopy in good cells", _height(cells, attrs.get("lowest_resolved_height", 0))),
-        _labelled("Ground in good cells", _terrain(cells, attrs.get("calibration", ""))),
+        _labelled("Terrain above the flattening surface", _terrain(cells, attrs)),
     ]
     return "\n".join(filter(None, lines))
 
@@ -130,14 +132,13 @@ def _height(cells: dict[str, np.ndarray], lowest: float) -> str:
     return text + caveat * bool(middle < lowest)
 
 
-def _terrain(cells: dict[str, np.ndarray], calibration: str) -> str:
+def _terrain(cells: dict[str, np.ndarray], attrs: Mapping[Any, Any]) -> str:
     good = cells["status"] == Status.GOOD
     if "ground_height" not in cells or not (error := _error(cells, "ground_height", good)):
         return ""
-    datum = calibration.partition("ground_height is ")[2]
-    return f"median {np.median(cells['ground_height'][good]):z.1f} m{error}" + f", {datum}" * bool(
-        datum
-    )
+    middle = f"median {np.median(cells['ground_height'][good]):z.1f} m{error}"
+    datum = attrs.get("calibration", "").partition("ground_height is ")[2]
+    return f"{middle}, {datum}" if datum else middle
 
 
 def _error(cells: dict[str, np.ndarray], name: str, where: np.ndarray) -> str:
