@@ -14,7 +14,7 @@ import mbpolinsar
 from benchmarks import forests, real_forests
 from mbpolinsar.errors import DataWarning
 from mbpolinsar.invert import Status
-from mbpolinsar.invert.scene import calibration, sampling
+from mbpolinsar.invert.scene import calibration, sampling, shared_step
 from mbpolinsar.invert.scene.response import (
     Changes,
     Response,
@@ -274,3 +274,15 @@ def test_any_losses_between_passes_keep_a_covariance(tracks, dated, seed):
     passes = TemporalLosses.none(tracks, rng.uniform(0, 1e6, tracks) if dated else None)
     losses = passes._replace(nepers=rng.exponential(0.2, passes.nepers.shape)).per_pair()
     assert np.linalg.eigvalsh(hermitian(np.exp(-losses), 1.0)).min() > 0
+
+
+@given(st.integers(0, 1000), st.floats(0.2, 20))
+def test_the_step_after_an_overshoot_ends_at_the_minimum(seed, ratio):
+    """A quadratic whose curvature is `ratio` times the one that the steps are given."""
+    rng = np.random.default_rng(seed)
+    root, start = rng.normal(size=(4, 6)), rng.normal(size=4)
+    assumed, last = root @ root.T, -ratio * start
+    gradient = ratio * assumed @ (start + last)
+    step = -np.linalg.solve(shared_step._after_overshoot(gradient, assumed, last), gradient)
+    left = 0.0 if ratio > 1 else (1 - ratio) ** 2  # a step that fell short is not lengthened
+    np.testing.assert_allclose(start + last + step, left * start, atol=1e-8)

@@ -34,7 +34,7 @@ from mbpolinsar.invert.scene.phase_start import (
 from mbpolinsar.invert.scene.phases import plane_terms, without_phases
 from mbpolinsar.invert.scene.response import Fitted, Response, hermitian, response
 from mbpolinsar.invert.scene.screens import Phases, fit_screen, observable, smooth_modes
-from mbpolinsar.invert.scene.shared_step import Unknown, Votes, shared_step
+from mbpolinsar.invert.scene.shared_step import Step, Unknown, Votes, shared_step
 from mbpolinsar.invert.scene.temporal import TemporalLosses
 from mbpolinsar.invert.scene.topography import Topography, read_terrain
 from mbpolinsar.invert.task import Task
@@ -197,6 +197,7 @@ class Calibration:
         for block in self.blocks if planes is None else ():
             terms, own = plane_terms(_positions(block)), block.ravel()
             trend[:, own] = np.linalg.lstsq(terms.T, phases[:, own].T)[0].T @ terms
+        last = None
         for number in range(_MOST_ROUNDS):
             fitted, weights = Fitted.of(now.fit, now.used), now.weights(scene)
             better = phases
@@ -206,7 +207,7 @@ class Calibration:
                 )
             step, gain = (better - phases).T[now.used], 0.0
             if shared:
-                scene, gain = self._shared(scene, fitted, now, weights, step, number == 0)
+                scene, gain, last = self._shared(scene, fitted, now, weights, step, last)
             scene, phases, topography = (
                 replace(scene, dispersion=now.usual_dispersion()),
                 better,
@@ -373,8 +374,8 @@ class Calibration:
         now: _Round,
         weights: PerCell,
         phase_step: Float[np.ndarray, "cell track"],
-        first: bool,
-    ) -> tuple[SceneModel, float]:
+        last: Step | None,
+    ) -> tuple[SceneModel, float, Step]:
         found, levers, bounds = self._spreads(scene, now)
         centres, scales = {}, {}
         for (name, own), (lower, upper) in zip(found.items(), bounds.tolist(), strict=False):
@@ -395,13 +396,13 @@ class Calibration:
         )
         votes = Votes(fitted, weights, phase_step, levers, shift.T, *independent.tolist())
         assert scene.temporal is not None
-        scene, gain = shared_step(scene, scene.temporal, centres, votes, first)
+        scene, gain, step = shared_step(scene, scene.temporal, centres, votes, last)
         spreads = {
             name: spread._replace(scale=scales[name])
             for name, spread in scene.spreads.items()
             if np.isfinite(scales[name])
         }
-        return replace(scene, spreads=spreads), gain
+        return replace(scene, spreads=spreads), gain, step
 
     def _forest(self, now: _Round) -> Bool[np.ndarray, " cell"]:
         """The cells that can tell what a canopy is like; of a model without a height, all."""

@@ -18,6 +18,9 @@ _MOST_NEPERS = 5.0  # a track that has lost this much has no weight left
 _FIRST_PENALTY = 5.0  # per neper, before anything is known of which tracks decorrelated
 _WORK = 2e8  # multiplications for the cells that are consulted
 
+Step = Float[np.ndarray, " unknown"]
+Curvature = Float[np.ndarray, "unknown unknown"]
+
 
 class Unknown(NamedTuple):
     """A shared value, its normal prior, its bounds, and how far one step can be trusted."""
@@ -52,9 +55,12 @@ def shared_step(
     temporal: TemporalLosses,
     centres: dict[str, Unknown],
     votes: Votes,
-    first: bool,
-) -> tuple[SceneModel, float]:
-    """A better scene model, and the gain in log-posterior; `centres` are the free parameters'."""
+    last: Step | None,
+) -> tuple[SceneModel, float, Step]:
+    """A better scene model, the gain in log-posterior, and the step, which follows the `last` one.
+
+    `centres` are those of the free parameters' priors.
+    """
     losses, count = temporal.nepers.ravel(), len(centres)
     hidden = scene.shift.resolution if scene.shift.hidden else 0.0
     several = float(votes.cells.sample.shape[1] > 1)  # channels, whose noise could differ
@@ -70,14 +76,15 @@ def shared_step(
     terms = slice(count, count + len(losses))
     weight, size = constants.TEMPORAL_PENALTY
     penalty = np.tile(weight / (temporal.nepers.sum(0) + size), len(temporal.nepers))
-    pull[terms] += _FIRST_PENALTY if first else penalty
+    pull[terms] += _FIRST_PENALTY if last is None else penalty
 
     limits = np.maximum(lower - value, -reach), np.minimum(upper - value, reach)
     per_cell = _pooled(votes, temporal)
 
     def newton(cells: float) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
         gradient, curvature = cells * per_cell[0] + pull, cells * per_cell[1] + np.diag(scale**-2)
-        step = _bounded_step(gradient, curvature, np.minimum(*limits), limits[1])
+        stiffer = curvature if last is None else _after_overshoot(gradient, curvature, last)
+        step = _bounded_step(gradient, stiffer, np.minimum(*limits), limits[1])
         return step, gradient, curvature
 
     step, gradient, curvature = newton(votes.independent)
@@ -93,7 +100,7 @@ def shared_step(
         rival, _, curvature = newton(votes.fewest)
         spread = _coupled_std(curvature, row, (value > lower) & (value < upper))
         error = np.hypot(spread, rival[row] - step[row]) / max(value[row], constants.CANOPY_DEPTH)
-    return replace(
+    better = replace(
         scene,
         temporal=temporal._replace(nepers=np.reshape(value[terms], temporal.nepers.shape)),
         roughness=value[-3],
@@ -101,12 +108,23 @@ def shared_step(
         shift=scene.shift._replace(resolution=value[-1]) if scene.shift.hidden else scene.shift,
         spreads=spreads,
         height_error=float(error),
-    ), abs(float(gain))
+    )
+    return better, abs(float(gain)), step
 
 
-def _bounded_step(
-    gradient: np.ndarray, curvature: np.ndarray, lower: np.ndarray, upper: np.ndarray
-) -> Float[np.ndarray, " unknown"]:
+def _after_overshoot(gradient: Step, curvature: Curvature, last: Step) -> Curvature:
+    """The curvature, raised along the `last` step to its secant value if that step went too far.
+
+    The Fisher information can be less than half the true curvature, where the cells' extinctions
+    cross zero. Plain Newton steps then swing ever wider, and rounding decides where they end.
+    """
+    slope, along = gradient @ last, curvature @ last
+    if slope <= 0:
+        return curvature
+    return curvature + slope * np.outer(along, along) / (last @ along) ** 2
+
+
+def _bounded_step(gradient: Step, curvature: Curvature, lower: Step, upper: Step) -> Step:
     """The minimum of a quadratic within bounds."""
     unit = np.abs(np.diag(curvature)) ** -0.5
     slope, matrix = gradient * unit, curvature * unit * unit[:, None]
@@ -120,9 +138,7 @@ def _bounded_step(
     return unit * minimize(quadratic, 0 * unit, jac=True, bounds=bounds, options=options).x
 
 
-def _pooled(
-    votes: Votes, temporal: TemporalLosses
-) -> tuple[Float[np.ndarray, " unknown"], Float[np.ndarray, "unknown unknown"]]:
+def _pooled(votes: Votes, temporal: TemporalLosses) -> tuple[Step, Curvature]:
     total, channels, tracks = votes.cells.sample.shape[:3]
     work = channels * (temporal.nepers.size + 2 * tracks + 12) ** 2 * tracks**2
     count = int(np.clip(_WORK / work, 24, 300))
