@@ -46,7 +46,7 @@ def advice(status: Status, sample: Cells, attrs: Mapping[Any, Any]) -> str:
     if status == Status.AT_BOUND:
         return _default_bound(cells)
     if status == Status.POOR_FIT and height == 0:
-        return "no coherent echo, as on water or a field that changed: leave these cells out"
+        return "no canopy, but too incoherent for bare ground, as on water: leave these out"
     if status == Status.POOR_FIT and attrs["method"] != "auto":
         return "water, or errors that this method does not model: try --method auto"
     return USUAL_ADVICE[status]

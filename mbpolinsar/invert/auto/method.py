@@ -159,8 +159,8 @@ def _assumptions(task: Task) -> dict[str, str]:
         )
     if purity is not None:
         notes["assumption"] = (
-            f"mu_min = {1 / purity.centre - 1:.2g} is expected: the share of volume in the highest "
-            f"channel has the prior {purity.centre:g} +/- {purity.scale:g}"
+            f"the volume has {purity.centre:g} +/- {purity.scale:g} of the power in the highest "
+            f"channel (mu_min = {1 / purity.centre - 1:.2g})"
         )
     return notes
 
